@@ -78,14 +78,9 @@ class Judge:
             serving_bs=truth.serving_bs,
             admitted=expected,
         )
+        seek_proof &= status == "not_converged" and snapshot.silent == snapshot.gone
         if snapshot.gone:
-            is_doubtful = seek_proof and status == "not_converged" and users.size > 0
-            if (
-                is_doubtful
-                and snapshot.silent == snapshot.gone
-                and not self._awaits_handover(truth)
-                and self._central(truth, expected, key).status == "infeasible"
-            ):
+            if seek_proof and self._infeasibility_proof(truth, expected, key):
                 status, reason = "infeasible", "the rest cannot all meet their targets"
             rest = reason or ("the rest are at their optimum" if users.size else "no user is left")
             result = replace(result, status="not_converged")
@@ -99,29 +94,15 @@ class Judge:
             not self._settings.admit
             and (math.isinf(certificate.upper_bound_w) or truth.max_power_w is not None)
         )
-        if seek_proof and in_doubt and present.any() and not snapshot.silent:
-            return self._with_any_proof(assessment, key)
+        if seek_proof and in_doubt and (proof := self._infeasibility_proof(truth, present, key)):
+            return _as_infeasible(assessment, proof)
         return assessment
 
-    def _with_any_proof(self, assessment: Assessment, key: object) -> Assessment:
-        truth, present = assessment.truth, assessment.present
-        if self._awaits_handover(truth):
-            return assessment
-        if (central := self._central(truth, present, key)).status != "infeasible":
-            return assessment
-        proof = among_all(truth, central, present)
-        result = replace(
-            assessment.result,
-            status="infeasible",
-            lower_bound_w=math.inf,
-            duals=proof.duals,
-            admitted=present,
-            target_margin_db=proof.target_margin_db,
-            conflict_users=proof.conflict_users,
-        )
-        return replace(
-            assessment, result=result, reason="no beams and powers can meet these targets"
-        )
+    def _infeasibility_proof(self, truth: Problem, users: Mask, key: object) -> Result | None:
+        if not users.any() or self._awaits_handover(truth):
+            return None
+        central = self._central(truth, users, key)
+        return among_all(truth, central, users) if central.status == "infeasible" else None
 
     def _awaits_handover(self, truth: Problem) -> bool:
         """A user who has moved may yet leave its BS, once it hears a stronger one."""
@@ -214,6 +195,19 @@ class Judge:
             problem = truth.with_users(np.flatnonzero(users))
             self._proven = key, solve(problem, admit=self._settings.admit)
         return self._proven[1]
+
+
+def _as_infeasible(assessment: Assessment, proof: Result) -> Assessment:
+    result = replace(
+        assessment.result,
+        status="infeasible",
+        lower_bound_w=math.inf,
+        duals=proof.duals,
+        admitted=assessment.present,
+        target_margin_db=proof.target_margin_db,
+        conflict_users=proof.conflict_users,
+    )
+    return replace(assessment, result=result, reason="no beams and powers can meet these targets")
 
 
 def _barred(truth: Problem, snapshot: Snapshot) -> Mask:
