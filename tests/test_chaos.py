@@ -82,25 +82,33 @@ def test_it_fails_when_any_session_is_believed(monkeypatch):
     assert "took an older" in first_failure()
 
 
+def run_with_a_long_crash(scenario, names):
+    simulation = ChaosSimulation(scenario)
+    simulation.schedule = replace(
+        simulation.schedule,
+        end_s=5.0,
+        weather=dict.fromkeys(simulation.schedule.weather, Weather(0.0, 0.001, 0.0, 0.0)),
+        outages=tuple(Outage("crash", name, 1.0, 5.0) for name in names),
+        partitions=(),
+    )
+    return simulation.run(10)
+
+
+def test_an_empty_bs_that_has_yet_to_transmit_is_taken_to_be_off_the_air():
+    scenario = load_scenario("pair")
+    scenario = replace(scenario, problem=scenario.problem.with_users([0]))
+    assert run_with_a_long_crash(scenario, ["bs1"]).result.status == "optimal"
+
+
 def test_it_fails_when_the_monitor_trusts_old_telemetry(monkeypatch):
     def never_heard(monitor, _):
         return tuple(name for name, at_s in monitor.vouched_s.items() if math.isinf(at_s))
 
-    def run_with_a_long_crash():
-        simulation = ChaosSimulation(load_scenario("pair"))
-        simulation.schedule = replace(
-            simulation.schedule,
-            end_s=5.0,
-            weather=dict.fromkeys(simulation.schedule.weather, Weather(0.0, 0.001, 0.0, 0.0)),
-            outages=tuple(Outage("crash", name, 1.0, 5.0) for name in ("bs0", "bs1")),
-            partitions=(),
-        )
-        return simulation.run(10)
-
-    assert run_with_a_long_crash().result.status == "optimal"
+    crash = load_scenario("pair"), ["bs0", "bs1"]
+    assert run_with_a_long_crash(*crash).result.status == "optimal"
     monkeypatch.setattr(Monitor, "silent", never_heard)
     with pytest.raises(Violation, match="has long left"):
-        run_with_a_long_crash()
+        run_with_a_long_crash(*crash)
 
 
 def test_a_seed_gives_the_same_bytes(tmp_path):

@@ -16,6 +16,7 @@ from testbed.monitor import Monitor
 from testbed.plan import cap_w
 
 _MAX_RING_LENGTH = 256  # of the fixed-size histories that nodes keep
+_NOTHING = (), (), b""  # the `_state` of a BS that serves nobody
 _NODE_PACKAGES = ("bsnode", "usernode", "protocol", "testbed")
 
 
@@ -61,6 +62,11 @@ class Honesty:
         self._ended_s: dict[tuple[str, object], float] = {}
         self._checked: Assessment | None = None
         self._claimed: dict[str, object] = {}
+
+    def note_start(self, name: str) -> None:
+        """A BS may report that it serves nobody before its first transmission says so."""
+        self._on_air[name] = _NOTHING
+        self._ended_s[name, _NOTHING] = math.inf
 
     def note_air(self, name: str, transmission: Transmission | None, now_s: float) -> None:
         if name in self._on_air:

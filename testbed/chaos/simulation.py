@@ -113,6 +113,7 @@ class ChaosSimulation(Simulation):
         host = self.hosts[name]
         host.clock_offset_s, host.clock_s = self.rng.uniform(0, 1e4), -math.inf
         self._freshness.note_start(name)
+        self._honesty.note_start(name)
         self.start(name)
         self._reconnect_sometimes([(other, name) for other in self.hosts if other != name])
 
