@@ -114,6 +114,11 @@ class CsiThread:
         self._own_changed = False
         self._changed_neighbours: dict[str, None] = {}  # a set whose order is the same every run
 
+    def neighbours_in(self, attach: Attach) -> set[str]:
+        """The BSs that will be sent these users' matrices."""
+        names = {bs_name(bs) for entry in attach.users for bs in entry.links if bs != self._index}
+        return names & self._peers.keys() if self._coordinates else set()
+
     def note_news(self, peer: str, message: Message) -> None:
         if isinstance(message, Attach | CsiReport):
             self._own_changed = True

@@ -14,6 +14,7 @@ from bsnode.duals import DualThread
 from bsnode.lookahead import LookaheadSwitch
 from bsnode.power import PowerThread
 from bsnode.price import Price
+from bsnode.restart import Comeback, KeptDuals
 from bsnode.strain import StrainGauge
 from bsnode.warm_up import WarmUp
 from cellbeam.settings import Settings
@@ -65,6 +66,7 @@ class BaseStation(Node):
 
         self._backhaul = Backhaul(settings, self.link)
         self._warm_up, self._lookahead = WarmUp(), LookaheadSwitch()
+        self._comeback, self._kept = Comeback(), KeptDuals(settings.forget_s)
         self._price = Price(self._cap_w, settings.quiet_change)
         self._admission, self._gauge = Admission(bs_index(name)), StrainGauge()
 
@@ -84,9 +86,15 @@ class BaseStation(Node):
             check_backhaul(messages, self.antennas, self.csi.foreign.get(peer.name))
 
     def _on_reset(self, link: Link) -> None:
-        self._backhaul.heard.pop(link.peer, None)
-        self._demands.pop(link.peer, None)
-        if self.csi.note_reset(link.peer):
+        if link.peer in self._backhaul.heard:
+            self._kept.keep(link)
+        else:
+            self._drop_values(link.peer)
+
+    def _drop_values(self, peer: str) -> None:
+        self._backhaul.heard.pop(peer, None)
+        self._demands.pop(peer, None)
+        if self.csi.note_reset(peer):
             self._dual_pace.wake()
 
     def _on_news(self, link: Link, news: Sequence[Message]) -> None:
@@ -96,11 +104,19 @@ class BaseStation(Node):
                 self._power_pace.wake()
                 continue
             if isinstance(message, DualUpdate):
+                if self._kept.release(link.peer):
+                    self._drop_values(link.peer)
                 self._backhaul.heard[link.peer] = message
+            elif isinstance(message, Attach):
+                self._comeback.expect(self.csi.neighbours_in(message))
             self.csi.note_news(link.peer, message)
             self._dual_pace.wake()
 
     def _work(self, now_s: float) -> float:
+        if now_s < (wait_until_s := self._comeback.wait_until_s(self.links, now_s)):
+            return wait_until_s
+        for peer in self._kept.take_expired(now_s):
+            self._drop_values(peer)
         if self._dual_pace.take_turn(now_s):
             self._update_duals(now_s, self._update_csi())
         if self.settings.admit:
@@ -110,8 +126,8 @@ class BaseStation(Node):
             self._update_powers(now_s)
         if now_s >= self._air_due_s:
             self._transmit(now_s)
-        paces = self._dual_pace.due_s, self._beam_pace.due_s, self._power_pace.due_s
-        return min(self._air_due_s, self._judge_settled(now_s), self._admission.due_s, *paces)
+        paces = self._dual_pace, self._beam_pace, self._power_pace, self._admission, self._kept
+        return min(self._air_due_s, self._judge_settled(now_s), *(pace.due_s for pace in paces))
 
     def _update_csi(self) -> bool:
         before = self.csi.own.attached
@@ -193,7 +209,8 @@ class BaseStation(Node):
 
     def _update_powers(self, now_s: float) -> None:
         budget_w, round_s = self._cap_w, self._backhaul.round_s()
-        if self.settings.algorithm == "fast" and self._warm_up.is_on:
+        is_warm = self._comeback.has_caught_up or not self._warm_up.is_on
+        if self.settings.algorithm == "fast" and not is_warm:
             until_s = self._warm_up.until_s(round_s, now_s)
             if now_s < until_s:
                 budget_w = min(budget_w, self._warm_up.budget_w)
@@ -237,7 +254,7 @@ class BaseStation(Node):
     def _judge_settled(self, now_s: float) -> float:
         """Returns when to look again."""
         still_s = self._moved_s + 0.1
-        is_still = now_s >= still_s and math.isinf(self._price.due_s)
+        is_still = now_s >= still_s and math.isinf(min(self._price.due_s, self._kept.due_s))
         if (settled := is_still and self._backhaul.is_delivered()) != self._settled:
             self._settled = settled
             self._report_change()

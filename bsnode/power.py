@@ -35,6 +35,18 @@ class _Measured(NamedTuple):
     in_cell_factor: float  # how much of the computed in-cell interference is believed
 
 
+def _as_demanded(served: Served, demands: Mapping[str, PowerDemand]) -> OnAir:
+    """A guess at what was on air before a restart: the present beams, with the demands granted."""
+    own = served.users
+    asked_w = {
+        (host, user): power_w
+        for host, demand in demands.items()
+        for user, power_w in zip(demand.users, demand.power_w, strict=True)
+    }
+    power_w = [asked_w.get(key, 0.0) for key in zip(own.hosts, own.ids, strict=True)]
+    return OnAir(0, own.ids, served.beams, np.array(power_w))
+
+
 class PowerThread:
     def __init__(self, settings: Settings, antennas: int, first_revision: int) -> None:
         self._settings = settings
@@ -60,8 +72,9 @@ class PowerThread:
         if self._gains is None or self._gains[0] is not own or self._gains[1] is not beams:
             self._gains = own, beams, beam_gains(own.cell.correlations, beams)
         gains = self._gains[2]
+        earlier_life = None if self._history else _as_demanded(served, demands)
         for host, demand in demands.items():
-            if (then := self._history.get(demand.revision)) is not None:
+            if (then := self._history.get(demand.revision, earlier_life)) is not None:
                 gains_then = gains if then.beams is beams else None
                 self._take(own, host, demand, then, gains_then)
         self._measured = {

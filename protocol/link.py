@@ -26,6 +26,8 @@ class Link:
         self.due_s = math.inf  # when `flush` next has work
         self.heard_s = -math.inf
         self.vouched_s = -math.inf  # the peer's last packet was sent at this time or later
+        self.is_followed = False  # the peer has taken up our present session
+        self.knew_earlier_life = False  # the peer has named a session that is not ours
         self._settings, self._rng = settings, rng
         self._session, self._peer_session = self._new_session(), 0
         self._seq = self._seq_at_adoption = 0
@@ -63,6 +65,7 @@ class Link:
         self._silent_tries = 0
         echo = packet.echo if packet.echo and packet.echo.session == self._session else None
         if packet.peer_session not in (0, self._session):
+            self.knew_earlier_life = True
             self.reconnected()  # the peer drops what we send until we echo it
         if packet.session != self._peer_session and not self._adopt(packet.session, echo):
             self.due_s = self._speak_s = -math.inf  # give it something to echo
@@ -71,7 +74,8 @@ class Link:
         if echo is not None:
             self.vouched_s = max(self.vouched_s, min(echo.clock_s, now_s))
             self._round_trips_s.append(max(now_s - echo.clock_s, 0.0))
-        if packet.acks and packet.peer_session == self._session:
+        self.is_followed = packet.peer_session == self._session
+        if packet.acks and self.is_followed:
             self.outbox.acknowledge(packet.acks)
         if packet.messages and not isinstance(packet.messages[0], Telemetry):
             self._acks.append(packet.seq)
@@ -87,7 +91,7 @@ class Link:
     def forget(self) -> None:
         """Drop the peer's values. The new session makes it send them again if it is alive."""
         self.inbox = Inbox()
-        self._session = self._new_session()
+        self._session, self.is_followed = self._new_session(), False
         self._acks.clear()
         self._round_trips_s.clear()
         self.outbox.start_over()
