@@ -1,9 +1,14 @@
 """How soon a deployed network of real processes is `optimal` again after a node's fault.
 
-Each event takes one node away for 0.1 to 3 s, by kill -9 or by SIGSTOP. The node is *back* at
-SIGCONT, or when its new process logs `started`: imports done and sockets open, before any message.
+Each event takes one node away, by kill -9 or by SIGSTOP, for up to twice the time after which
+users stop hearing a silent BS. The node is *back* at SIGCONT, or when its new process logs
+`started`: imports done and sockets open, before any message.
+
 The network has *recovered* at the start of an `optimal` verdict that includes new word from that
-node and then holds for longer than telemetry stays fresh, so that no stale state can count.
+node and then holds for longer than telemetry stays fresh, so that no stale state can count. If the
+verdict stands from SIGCONT to the end of that time, nothing was lost: the node had no news, and
+spoke only at its next keep-alive. Such a pause is counted apart.
+
 Exits 1 if an event does not end in `optimal`, or takes longer than the limit.
 """
 
@@ -15,6 +20,7 @@ import signal
 import statistics
 import sys
 import time
+from collections.abc import Sequence
 from datetime import datetime
 from random import Random
 from typing import NamedTuple
@@ -36,6 +42,7 @@ class Recovery(NamedTuple):
     fault: str
     from_back_s: float
     from_spawn_s: float  # or from SIGCONT
+    lost_nothing: bool
 
 
 class Bench:
@@ -47,7 +54,10 @@ class Bench:
         self._monitor = Monitor(file.settings, file.peers, secrets.randbits(64), timeline)
         self._driver = Driver(self._monitor, file, read_secret_key(file, path), lambda _: None)
 
-    async def run(self, event_count: int, rng: Random) -> list[Recovery]:
+    async def run(
+        self, event_count: int, away_range_s: Sequence[float] | None, rng: Random
+    ) -> list[Recovery]:
+        away_range_s = away_range_s or (0.1, 2 * self._monitor.settings.silence_s)
         names = [name for name in self._network.names if name != "monitor"]
         async with self._driver:
             for name in names:
@@ -56,10 +66,11 @@ class Bench:
             recoveries = []
             for number in range(event_count):
                 name, fault = rng.choice(names), rng.choice(("kill -9", "SIGSTOP"))
-                away_s = rng.uniform(0.1, 3.0)
+                away_s = rng.uniform(*away_range_s)
                 recoveries.append(found := await self._event(name, fault, away_s))
+                outcome = "optimal throughout, and heard" if found.lost_nothing else "optimal"
                 print(
-                    f"{number + 1:3} {fault} {name:7} for {away_s:.1f} s: optimal "
+                    f"{number + 1:3} {fault} {name:7} for {away_s:.1f} s: {outcome} "
                     f"{found.from_back_s:.3f} s after it was back",
                     flush=True,
                 )
@@ -76,11 +87,11 @@ class Bench:
             process.wait()
             self._network.start(name)
         from_spawn_s = await self._recovered_s(name, spawned_s) - spawned_s
-        start_up_s = 0.0
-        if fault != "SIGSTOP":
-            started = self._network.wait_for_log(name, "started")["time"]
-            start_up_s = datetime.fromisoformat(started).timestamp() - spawned_wall_s
-        return Recovery(fault, from_spawn_s - start_up_s, from_spawn_s)
+        if fault == "SIGSTOP":
+            return Recovery(fault, from_spawn_s, from_spawn_s, self._monitor.verdict_s < spawned_s)
+        started = self._network.wait_for_log(name, "started")["time"]
+        start_up_s = datetime.fromisoformat(started).timestamp() - spawned_wall_s
+        return Recovery(fault, from_spawn_s - start_up_s, from_spawn_s, False)
 
     async def _recovered_s(self, name: str, since_s: float) -> float:
         monitor, optimal_s = self._monitor, math.inf
@@ -114,17 +125,20 @@ def main() -> None:
     parser.add_argument("--events", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--limit-s", type=float, default=1.0)
+    parser.add_argument("--away-s", type=float, nargs=2, metavar=("LEAST", "MOST"))
     options = parser.parse_args()
     with deployed(load_scenario(options.network)) as network:
-        recoveries = run_on_uvloop(Bench(network).run(options.events, Random(options.seed)))
+        events = run_on_uvloop(
+            Bench(network).run(options.events, options.away_s, Random(options.seed))
+        )
+    recoveries = [event for event in events if not event.lost_nothing]
+    print(f"pauses that never broke the verdict: {len(events) - len(recoveries)}")
     kills = [recovery for recovery in recoveries if recovery.fault == "kill -9"]
     _summary("from SIGCONT", [r.from_back_s for r in recoveries if r.fault == "SIGSTOP"])
     _summary("kill -9, from `started`", [recovery.from_back_s for recovery in kills])
     _summary("kill -9, from spawn", [recovery.from_spawn_s for recovery in kills])
     late = sum(recovery.from_back_s > options.limit_s for recovery in recoveries)
-    print(
-        f"{'FAIL' if late else 'PASS'}: {late} of {len(recoveries)} took over {options.limit_s:g} s"
-    )
+    print(f"{'FAIL' if late else 'PASS'}: {late} of {len(events)} took over {options.limit_s:g} s")
     sys.exit(1 if late else 0)
 
 
