@@ -11,7 +11,7 @@ from cellbeam.errors import InputError
 from testbed.cli.options import Output
 from testbed.figures import history as histories
 from testbed.figures.ground import Ground
-from testbed.figures.history import History, Sample
+from testbed.figures.history import History
 from testbed.figures.report import report_figure
 from testbed.figures.scene import Scene
 from testbed.outcome import Outcome
@@ -127,12 +127,26 @@ def test_a_run_with_nothing_on_air_still_has_a_report():
     assert "not_converged" in figure.get_suptitle()
 
 
-def test_a_year_of_history_fits_and_keeps_both_ends():
+def test_a_year_of_history_fits_the_first_block_of_memory_and_keeps_both_ends():
+    simulation, history = simulation_of("pair"), History()
+    history.follow_simulation(simulation)
+    simulation.run(30)
+    block, start_s = history._samples, history.now_s
     times_s = np.concatenate([np.geomspace(1e-3, 3e7, 20_000), 3e7 + np.arange(1, 600) / 10])
-    kept = histories._thinned([Sample(time_s, 1.0, 1.0, ()) for time_s in times_s])
-    kept_s = np.array([sample.time_s for sample in kept])
-    assert len(kept) < 0.6 * histories._MAX_SAMPLES
-    assert (np.diff(kept_s) > 0).all()
+    for time_s in start_s + times_s:
+        history._add(time_s * np.arange(1, block.shape[1] + 1))
+    curves = history.curves()
+    kept_s = curves.time_s
+    assert history._samples is block
+    assert (np.diff(kept_s) >= 0).all()
     assert (kept_s < 1).sum() > 100
     assert (kept_s > 3e7).sum() > 250
-    assert kept_s[-1] == times_s[-1]
+    assert kept_s[-1] == start_s + times_s[-1]
+    added = kept_s > start_s
+    assert np.array_equal(curves.total_power_w[added], 2 * kept_s[added])
+    assert np.array_equal(curves.duals[0, added], 4 * kept_s[added])
+
+
+def test_thinning_a_year_of_history_leaves_room_for_more():
+    times_s = np.concatenate([np.geomspace(1e-3, 3e7, 20_000), 3e7 + np.arange(1, 600) / 10])
+    assert len(histories._worth_keeping(times_s)) < 0.6 * histories._MAX_SAMPLES

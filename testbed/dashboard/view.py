@@ -117,14 +117,14 @@ class View:
         return {"links": drawn, "link_counts": counts}
 
     def _history(self) -> Json:
-        samples = self.history.samples
+        curves = self.history.curves()
         return {
             "recent_s": RECENT_S,
             "users": self.history.users.tolist(),
-            "time_s": [round(sample.time_s, 4) for sample in samples],
-            "total_power_w": _numbers(sample.total_power_w for sample in samples),
-            "lower_bound_w": _numbers(sample.lower_bound_w for sample in samples),
-            "duals": [_numbers(line) for line in zip(*(s.duals for s in samples), strict=True)],
+            "time_s": [round(time_s, 4) for time_s in curves.time_s.tolist()],
+            "total_power_w": _numbers(curves.total_power_w.tolist()),
+            "lower_bound_w": _numbers(curves.lower_bound_w.tolist()),
+            "duals": [_numbers(line) for line in curves.duals.tolist()],
         }
 
     def _network(self, now_s: float) -> Json:

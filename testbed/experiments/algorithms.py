@@ -81,7 +81,9 @@ def _trace(seed: int, algorithm: Algorithm) -> list[Row]:
     simulation, history = Simulation(Scenario(problem, settings), seed), History()
     history.follow_simulation(simulation)
     outcome = simulation.run(_TIMEOUT_S)
-    points = [(s.time_s, s.total_power_w, False) for s in history.samples if s.total_power_w]
+    curves = history.curves()
+    samples = zip(curves.time_s.tolist(), curves.total_power_w.tolist(), strict=True)
+    points = [(time_s, power_w, False) for time_s, power_w in samples if power_w]
     result = outcome.result
     points.append((outcome.elapsed_s, result.total_power_w, result.status == "optimal"))
     return [

@@ -1,4 +1,4 @@
-"""Total power, the lower bound and the duals over time, in bounded memory."""
+"""Total power, the lower bound and the duals over time, in a fixed block of memory."""
 
 import math
 import time
@@ -21,11 +21,13 @@ RECENT_S = 60.0
 _MAX_SAMPLES = 2400
 
 
-class Sample(NamedTuple):
-    time_s: float
-    total_power_w: float
-    lower_bound_w: float
-    duals: tuple[float, ...]  # of the followed users
+class Curves(NamedTuple):
+    """The last axis of each runs over the samples."""
+
+    time_s: Floats
+    total_power_w: Floats
+    lower_bound_w: Floats
+    duals: Floats  # a row for each followed user
 
 
 class History:
@@ -35,13 +37,18 @@ class History:
     """
 
     def __init__(self) -> None:
-        self.samples: list[Sample] = []
+        self.sample_count = 0
         self.users: Indices = np.empty(0, dtype=np.intp)  # whose duals are followed
         self.now_s = 0.0
+        self._samples: Floats = np.empty((0, 3))  # a row holds one value of each curve
         self._origin_s: float | None = None
         self._due_s = -math.inf
         self._assessment: object = None
         self._is_frozen = False
+
+    def curves(self) -> Curves:
+        columns = self._samples[: self.sample_count].T.copy()
+        return Curves(columns[0], columns[1], columns[2], columns[3:])
 
     def follow_driver(self, driver: "Driver", monitor: Monitor) -> None:
         driver.after_tick.append(lambda: self.observe(monitor, time.monotonic()))
@@ -76,16 +83,24 @@ class History:
         result, count = assessment.result, assessment.truth.user_count
         if not self.users.size:
             self.users = np.linspace(0, count - 1, min(count, MAX_FOLLOWED_USERS)).astype(np.intp)
+            # Written once now, so that the process does not grow as the rows fill.
+            self._samples = np.full((_MAX_SAMPLES, 3 + len(self.users)), np.nan)
         power_w, duals = reported_powers_and_duals(monitor)
         bound_w = result.lower_bound_w
         # A short run is over between two assessments, and in virtual time a bound delays nobody.
         if own_bound and result.status == "not_converged":
             bound_w = lower_bound_w(assessment.truth, duals)
-        sample = Sample(time_s, float(power_w.sum()), bound_w, tuple(duals[self.users].tolist()))
-        if not self.samples or sample[1:] != self.samples[-1][1:]:
-            self.samples.append(sample)
-        if len(self.samples) > _MAX_SAMPLES:
-            self.samples = _thinned(self.samples)
+        self._add(np.array([time_s, power_w.sum(), bound_w, *duals[self.users]]))
+
+    def _add(self, sample: Floats) -> None:
+        samples, count = self._samples, self.sample_count
+        if count and np.array_equal(sample[1:], samples[count - 1, 1:]):
+            return
+        if count == len(samples):
+            kept = samples[_worth_keeping(samples[:, 0])]
+            count = len(kept)
+            samples[:count] = kept
+        samples[count], self.sample_count = sample, count + 1
 
 
 def reported_powers_and_duals(monitor: Monitor) -> tuple[Floats, Floats]:
@@ -100,13 +115,10 @@ def reported_powers_and_duals(monitor: Monitor) -> tuple[Floats, Floats]:
     return power_w, duals
 
 
-def _thinned(samples: list[Sample]) -> list[Sample]:
-    """Keep enough for a logarithmic axis, for a linear one, and for the last minute."""
-    end_s = samples[-1].time_s
-    last_in_bin = {}
-    for sample in samples:
-        time_s = sample.time_s
-        early = int(30 * math.log(max(time_s, 1e-3)))
-        recent = int(5 * max(time_s - end_s + RECENT_S, 0.0))
-        last_in_bin[early, int(300 * time_s / max(end_s, 1e-3)), recent] = sample
-    return list(last_in_bin.values())
+def _worth_keeping(time_s: Floats) -> Indices:
+    """Enough samples for a logarithmic axis, for a linear one, and for the last minute."""
+    end_s = time_s[-1]
+    early = 30 * np.log(np.maximum(time_s, 1e-3))
+    recent = 5 * np.maximum(time_s - end_s + RECENT_S, 0.0)
+    bins = np.floor([early, 300 * time_s / max(end_s, 1e-3), recent])
+    return np.flatnonzero(np.diff(bins, append=np.inf).any(axis=0))  # the last in each bin

@@ -51,7 +51,7 @@ def report_figure(outcome: Outcome, history: History) -> Figure:
 
     is_proof = result.status == "infeasible"
     dual_title = "The duals that prove it infeasible" if is_proof else "Each user's dual"
-    if history.samples:
+    if history.sample_count:
         power, duals, sinr = right.subplots(3)
         _draw_history(power, duals, history, outcome)
         _draw_sinr(sinr, scene, outcome)
@@ -66,14 +66,14 @@ def report_figure(outcome: Outcome, history: History) -> Figure:
 
 
 def _draw_history(power: Axes, duals: Axes, history: History, outcome: Outcome) -> None:
-    samples = history.samples
-    samples = [*samples, samples[-1]._replace(time_s=max(history.now_s, 1.05 * samples[-1].time_s))]
-    time_s, total_w, bound_w, levels = (np.array(column) for column in zip(*samples, strict=True))
+    last_held = np.append(np.arange(history.sample_count), -1)
+    time_s, total_w, bound_w, levels = (curve[..., last_held] for curve in history.curves())
+    time_s[-1] = max(history.now_s, 1.05 * time_s[-1])
     per_s, unit = (1000, "ms") if time_s[-1] < 1 else (1, "s")
     time, colours = per_s * time_s, cell_colours(outcome.problem.bs_count)
     power.step(time, _positive(total_w), where="post", c=style.BLUE, lw=2.2, label="transmitted")
     power.step(time, _positive(bound_w), "--", where="post", c=style.INK, label="lower bound")
-    for user, line in zip(history.users, levels.T, strict=True):
+    for user, line in zip(history.users, levels, strict=True):
         duals.step(time, _positive(line), where="post", c=colours[outcome.result.serving_bs[user]])
     followed, count = len(history.users), outcome.problem.user_count
     whose = "each user" if followed == count else f"{followed} of {count} users"
