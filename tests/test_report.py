@@ -143,6 +143,7 @@ def test_a_year_of_history_fits_the_first_block_of_memory_and_keeps_both_ends():
     assert (kept_s > 3e7).sum() > 250
     assert kept_s[-1] == start_s + times_s[-1]
     added = kept_s > start_s
+    assert (np.diff(kept_s[added]) > 0).all()
     assert np.array_equal(curves.total_power_w[added], 2 * kept_s[added])
     assert np.array_equal(curves.duals[0, added], 4 * kept_s[added])
 
