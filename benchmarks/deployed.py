@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from cellbeam.scenario import Scenario
+from cellbeam.scenarios.scenario import Scenario
 from testbed.deployment import write_deployment
 from testbed.hosts_file import place_nodes
 from testbed.plan import directory

@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.networks import simulation
 from benchmarks.overloaded import most_servable, overloaded_drops
-from cellbeam.scenario import Scenario
-from cellbeam.settings import Settings
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.settings import Settings
 
 TARGET_SHARE = 0.9
 

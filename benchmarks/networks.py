@@ -4,9 +4,9 @@ from dataclasses import replace
 from itertools import count, islice
 
 from cellbeam import solve
-from cellbeam.scenario import build_scenario
-from cellbeam.scenario_schema import ScenarioFile
-from cellbeam.settings import Settings
+from cellbeam.scenarios.scenario import build_scenario
+from cellbeam.scenarios.schema import ScenarioFile
+from cellbeam.scenarios.settings import Settings
 from testbed.simulator import Simulation
 
 DELAY_MS = 20

@@ -5,12 +5,12 @@ from itertools import count as naturals
 
 import numpy as np
 
-from cellbeam import layouts
-from cellbeam.caps import any_design
-from cellbeam.channel_model import ChannelModel
-from cellbeam.newton import Design
 from cellbeam.problem import Problem
-from cellbeam.solver import solve
+from cellbeam.scenarios import layouts
+from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.solver.caps import any_design
+from cellbeam.solver.central import solve
+from cellbeam.solver.newton import Design
 
 # Cells, and users in each.
 _SHAPES = ((3, 3), (4, 2), (3, 4), (4, 3))

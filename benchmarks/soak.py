@@ -18,8 +18,8 @@ import psutil
 from benchmarks.deployed import MIB, deployed
 from cellbeam import solve
 from cellbeam.loading import load_scenario
-from cellbeam.scenario import Scenario
-from cellbeam.timeline import Event
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.timeline import Event
 from tests.deployed import Deployed
 
 _SAMPLES = 120

@@ -20,13 +20,13 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 from benchmarks.plain_solver import plain_total_power_w
-from cellbeam import layouts
-from cellbeam.cell import Cell
-from cellbeam.channel_model import ChannelModel
-from cellbeam.gains import weighted_sum
+from cellbeam.maths.cell import Cell
+from cellbeam.maths.gains import weighted_sum
 from cellbeam.problem import Problem
 from cellbeam.result import Result
-from cellbeam.solver import solve
+from cellbeam.scenarios import layouts
+from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.solver.central import solve
 
 TOL = 1e-8
 # A conic solver's tolerance bounds its residuals, and its error can be a few times larger.

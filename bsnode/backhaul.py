@@ -9,7 +9,7 @@ from bsnode.admission import Rival
 from bsnode.csi import OwnUsers
 from bsnode.duals import DualThread
 from cellbeam.arrays import Floats
-from cellbeam.settings import Settings
+from cellbeam.scenarios.settings import Settings
 from protocol.link import Link
 from protocol.messages import DualUpdate, Rows
 from protocol.peers import bs_index

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from bsnode.csi import OwnUsers
 from bsnode.duals import DualThread
 from cellbeam.arrays import Complexes, Floats, Mask
-from cellbeam.settings import Algorithm
+from cellbeam.scenarios.settings import Algorithm
 
 
 class Served(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from cellbeam import limits
 from cellbeam.arrays import Complexes, Floats, from_db, traces
-from cellbeam.cell import Cell
+from cellbeam.maths.cell import Cell
 from protocol.inbox import Inbox
 from protocol.link import Link
 from protocol.messages import Attach, AttachedUser, CsiForward, CsiReport, DualUpdate, Message

@@ -7,9 +7,9 @@ import numpy as np
 from bsnode.csi import ForeignUsers, OwnUsers
 from bsnode.lookahead import predicted_duals
 from cellbeam.arrays import Complexes, Floats, Mask, from_db
-from cellbeam.coupling import SMALLEST_GAIN
-from cellbeam.gains import beam_gains, weighted_sum
-from cellbeam.settings import Settings
+from cellbeam.maths.coupling import SMALLEST_GAIN
+from cellbeam.maths.gains import beam_gains, weighted_sum
+from cellbeam.scenarios.settings import Settings
 from protocol.messages import MAX_ROW_USERS, MAX_VALUE, DualUpdate
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from bsnode.change import relative_change
 from cellbeam.arrays import Floats
-from cellbeam.coupling import Coupling
+from cellbeam.maths.coupling import Coupling
 from protocol.messages import DualUpdate
 
 _MAX_GROWTH = 4.0  # of a prediction over what was reported, while the beams are infeasible

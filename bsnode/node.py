@@ -17,7 +17,7 @@ from bsnode.price import Price
 from bsnode.restart import Comeback, KeptDuals
 from bsnode.strain import StrainGauge
 from bsnode.warm_up import WarmUp
-from cellbeam.settings import Settings
+from cellbeam.scenarios.settings import Settings
 from protocol import codec
 from protocol.link import Link
 from protocol.messages import (

@@ -10,9 +10,9 @@ from bsnode.beams import Served
 from bsnode.change import relative_change
 from bsnode.csi import OwnUsers
 from cellbeam.arrays import Complexes, Floats, from_db
-from cellbeam.coupling import Coupling
-from cellbeam.gains import beam_gains
-from cellbeam.settings import Settings
+from cellbeam.maths.coupling import Coupling
+from cellbeam.maths.gains import beam_gains
+from cellbeam.scenarios.settings import Settings
 from protocol.messages import MAX_VALUE, PowerDemand
 
 _REMEMBERED_REVISIONS = 256

@@ -1,4 +1,8 @@
-"""Minimum-power multi-cell beamforming from long-term channel statistics."""
+"""Minimum-power multi-cell beamforming from long-term channel statistics.
+
+This level holds what a library user meets: the problem, the result, errors, limits and loading.
+Nothing in the package opens a socket or runs an event loop.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from cellbeam.array_files import holds_arrays
 from cellbeam.errors import InputError
+from cellbeam.files.arrays import holds_arrays
+from cellbeam.files.problems import read_problem
+from cellbeam.files.validation import closest, naming
 from cellbeam.problem import Problem
-from cellbeam.problem_files import read_problem
-from cellbeam.scenario import Scenario, read_scenario
-from cellbeam.settings import Settings
-from cellbeam.validation import closest, naming
+from cellbeam.scenarios.scenario import Scenario, read_scenario
+from cellbeam.scenarios.settings import Settings
 
-BUILTIN_FOLDER = Path(__file__).with_name("scenarios")
+BUILTIN_FOLDER = Path(__file__).with_name("scenarios") / "builtin"
 
 _ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".h5")
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from cellbeam import limits
 from cellbeam.arrays import Complexes, Floats, Indices, from_db, traces
-from cellbeam.correlation import MatrixError, cleaned
 from cellbeam.errors import InputError
+from cellbeam.maths.correlation import MatrixError, cleaned
 
 DBM_KEYS = {"noise_dbm": "noise_w", "max_power_dbm": "max_power_w"}  # what files may give instead
 

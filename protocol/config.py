@@ -6,13 +6,13 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from cellbeam import limits
-from cellbeam.channel_model import ChannelModel
 from cellbeam.errors import InputError
-from cellbeam.problem_files import read_problem
-from cellbeam.settings import Settings, Table
-from cellbeam.text_files import read_text, read_toml
-from cellbeam.timeline import Event, Timeline
-from cellbeam.validation import naming, refuse_newer_format
+from cellbeam.files.problems import read_problem
+from cellbeam.files.text import read_text, read_toml
+from cellbeam.files.validation import naming, refuse_newer_format
+from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.scenarios.settings import Settings, Table
+from cellbeam.scenarios.timeline import Event, Timeline
 from protocol.messages import Name, UserId
 from protocol.peers import Address, Peer, Role, dials, require_fitting_name, valid_key
 

@@ -2,7 +2,7 @@
 
 from random import Random
 
-from cellbeam.settings import Settings
+from cellbeam.scenarios.settings import Settings
 
 
 def backhaul_delay_s(settings: Settings, rng: Random) -> float | None:

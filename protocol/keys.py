@@ -5,7 +5,7 @@ import secrets
 from pathlib import Path
 
 from cellbeam.errors import InputError
-from cellbeam.validation import naming
+from cellbeam.files.validation import naming
 from protocol.config import NodeFile, read_key_file
 from protocol.sockets import public_key
 

@@ -8,7 +8,7 @@ import math
 from collections import deque
 from random import Random
 
-from cellbeam.settings import Settings
+from cellbeam.scenarios.settings import Settings
 from protocol.inbox import Inbox
 from protocol.messages import Echo, Message, Packet, Telemetry
 from protocol.outbox import Outbox, Unacked, size_bytes

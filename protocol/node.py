@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from random import Random
 from typing import ClassVar, Literal, NamedTuple
 
-from cellbeam.settings import Settings
+from cellbeam.scenarios.settings import Settings
 from protocol import codec
 from protocol.errors import PeerError
 from protocol.link import Link

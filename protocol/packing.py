@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from cellbeam.arrays import Complexes, Mask
-from cellbeam.correlation import MatrixError, cleaned
+from cellbeam.maths.correlation import MatrixError, cleaned
 from protocol.errors import PeerError
 
 

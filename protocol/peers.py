@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, model_validator
 
-from cellbeam.settings import Table
+from cellbeam.scenarios.settings import Table
 from protocol.addresses import split_address
 from protocol.messages import Name, UserId
 

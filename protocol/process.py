@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import uvloop
 
 from cellbeam.errors import InputError
-from cellbeam.validation import naming
+from cellbeam.files.validation import naming
 from protocol import health
 from protocol.addresses import is_loopback, split_address
 from protocol.config import NodeFile, read_node_file, read_secret_key

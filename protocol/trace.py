@@ -11,7 +11,7 @@ from pathlib import Path
 import msgpack
 
 from cellbeam.errors import InputError
-from cellbeam.validation import naming
+from cellbeam.files.validation import naming
 
 FORMAT_VERSION = 1
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import tomli_w
 
+from cellbeam.files.problems import write_npz
+from cellbeam.files.validation import naming
 from cellbeam.problem import Problem
-from cellbeam.problem_files import write_npz
-from cellbeam.validation import naming
 from protocol.config import NodeFile
 from testbed.plan import CHANNELS_FILE, SECRET_KEY_FILE, NodePlan
 

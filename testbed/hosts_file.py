@@ -8,9 +8,9 @@ from typing import Annotated
 from pydantic import AfterValidator, Field, model_validator
 
 from cellbeam.errors import InputError, printable
-from cellbeam.settings import Table
-from cellbeam.text_files import read_toml
-from cellbeam.validation import closest, naming, refuse_newer_format
+from cellbeam.files.text import read_toml
+from cellbeam.files.validation import closest, naming, refuse_newer_format
+from cellbeam.scenarios.settings import Table
 from protocol.addresses import is_loopback, is_numeric, join_address, require_host, split_address
 from protocol.peers import MONITOR, Peer, bs_index
 from testbed.plan import Addresses

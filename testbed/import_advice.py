@@ -5,13 +5,13 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from cellbeam import choosing
-from cellbeam.array_files import ArrayFile, open_arrays
-from cellbeam.axes import ROLES
-from cellbeam.presets import CONVENTIONS, PRESETS
-from cellbeam.problem_files import REQUIRED_KEYS
-from cellbeam.validation import naming
-from cellbeam.variables import Container, Entry, Unreadable, Variable
+from cellbeam.files.arrays import ArrayFile, open_arrays
+from cellbeam.files.problems import REQUIRED_KEYS
+from cellbeam.files.validation import naming
+from cellbeam.files.variables import Container, Entry, Unreadable, Variable
+from cellbeam.importing import choosing
+from cellbeam.importing.axes import ROLES
+from cellbeam.importing.presets import CONVENTIONS, PRESETS
 
 _MAX_LISTED = 40
 _SAMPLE_AXES = ("ant", "user,ant", "bs,user,ant")

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from cellbeam.arrays import Floats, to_db, traces
-from cellbeam.correlation import ROUNDING
 from cellbeam.errors import listed
-from cellbeam.importing import Imported
-from cellbeam.presets import CONVENTIONS
+from cellbeam.importing.channels import Imported
+from cellbeam.importing.presets import CONVENTIONS
+from cellbeam.maths.correlation import ROUNDING
 
 
 def summary_lines(imported: Imported) -> Iterator[str]:

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Mask, to_db, traces
-from cellbeam.certificate import Certificate, certify
-from cellbeam.handover import serving_bs_after_handover
+from cellbeam.certificate.bounds import Certificate, certify
 from cellbeam.problem import Problem
 from cellbeam.result import Result, Status
-from cellbeam.settings import Settings
-from cellbeam.solver import among_all, solve
-from cellbeam.timeline import Timeline
+from cellbeam.scenarios.handover import serving_bs_after_handover
+from cellbeam.scenarios.settings import Settings
+from cellbeam.scenarios.timeline import Timeline
+from cellbeam.solver.central import among_all, solve
 from protocol.messages import BsTelemetry, Telemetry, UserTelemetry
 from protocol.peers import Peer, bs_index
 

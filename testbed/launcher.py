@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Self
 
 from cellbeam.errors import printable
-from cellbeam.scenario import Scenario
+from cellbeam.scenarios.scenario import Scenario
 from protocol.addresses import join_address
 from protocol.driver import Driver
 from protocol.listener import open_port

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from cellbeam.settings import Settings
-from cellbeam.timeline import Timeline
+from cellbeam.scenarios.settings import Settings
+from cellbeam.scenarios.timeline import Timeline
 from protocol.errors import PeerError
 from protocol.link import Link
 from protocol.messages import BsTelemetry, Message, Telemetry, UserTelemetry

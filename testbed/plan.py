@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellbeam.problem import Problem
-from cellbeam.scenario import Scenario
-from cellbeam.settings import Settings
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.settings import Settings
 from protocol.config import NodeFile
 from protocol.peers import MONITOR, Peer, bs_index, bs_name, dials
 from protocol.sockets import public_key

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from cellbeam.array_files import open_arrays
-from cellbeam.atomic_files import replacing, require_replaceable
-from cellbeam.csv_files import is_table_with
 from cellbeam.errors import InputError
-from cellbeam.positions import REQUIRED_COLUMNS
-from cellbeam.validation import naming
+from cellbeam.files.arrays import open_arrays
+from cellbeam.files.atomic import replacing, require_replaceable
+from cellbeam.files.csv import is_table_with
+from cellbeam.files.validation import naming
+from cellbeam.scenarios.positions import REQUIRED_COLUMNS
 from testbed.outcome import Outcome
 from testbed.result_formats import WRITERS
 

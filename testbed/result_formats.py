@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from cellbeam.errors import printable
-from cellbeam.variables import Array
+from cellbeam.files.variables import Array
 
 Report = Mapping[str, Any]
 

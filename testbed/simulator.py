@@ -9,8 +9,8 @@ from random import Random
 from typing import Any
 
 from bsnode.node import BaseStation
-from cellbeam.scenario import Scenario
-from cellbeam.settings import Settings
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.settings import Settings
 from protocol import codec
 from protocol.driver import Tap
 from protocol.impairment import backhaul_delay_s

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from cellbeam import Problem, solve
 from cellbeam.loading import load_scenario
-from cellbeam.scenario import Scenario
-from cellbeam.settings import Settings
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.settings import Settings
 from testbed.simulator import Simulation
 from tests.commands import assert_optimum
 

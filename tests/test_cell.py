@@ -3,8 +3,8 @@ import pytest
 import scipy.linalg
 
 from cellbeam import load, solve
-from cellbeam.cell import Cell
-from cellbeam.coupling import Coupling
+from cellbeam.maths.cell import Cell
+from cellbeam.maths.coupling import Coupling
 from tests.networks import KINDS, correlations, network
 
 

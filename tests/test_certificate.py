@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from cellbeam import InputError, Problem, certify, load, solve
-from cellbeam.certificate import lower_bound_w
-from cellbeam.rounding import cautious_gains
-from cellbeam.surplus import Surplus
+from cellbeam.certificate.bounds import lower_bound_w
+from cellbeam.certificate.rounding import cautious_gains
+from cellbeam.certificate.surplus import Surplus
 from tests.networks import KINDS, network, surpluses
 
 

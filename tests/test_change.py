@@ -9,7 +9,7 @@ import pytest
 from bsnode import duals
 from cellbeam import Problem, load, solve
 from cellbeam.loading import load_scenario
-from cellbeam.timeline import Event
+from cellbeam.scenarios.timeline import Event
 from tests.commands import assert_meets_targets, assert_optimum, cellbeam_json, column
 from tests.simulations import assert_reaches_optimum, simulation_of, stations, watch_air
 from usernode.estimation import estimated

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cellbeam import layouts
-from cellbeam.channel_model import ChannelModel
+from cellbeam.scenarios import layouts
+from cellbeam.scenarios.channel_model import ChannelModel
 
 ORIGIN = np.zeros((1, 2))
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from cellbeam.loading import load_scenario
-from cellbeam.timeline import Event
+from cellbeam.scenarios.timeline import Event
 from protocol.inbox import Inbox
 from protocol.link import Link
 from protocol.messages import CsiForward, DualUpdate

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from cellbeam.beam_finder import BeamFinder, thin_factors, top_eigenvectors
-from cellbeam.channel_model import ChannelModel
-from cellbeam.coupling import Coupling
-from cellbeam.gains import network_gains
-from cellbeam.linear import solve_by_krylov
+from cellbeam.maths.coupling import Coupling
+from cellbeam.maths.gains import network_gains
+from cellbeam.maths.linear import solve_by_krylov
+from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.solver.beam_finder import BeamFinder, thin_factors, top_eigenvectors
 from tests.networks import correlations
 
 

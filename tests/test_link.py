@@ -6,7 +6,7 @@ from random import Random
 
 import pytest
 
-from cellbeam.settings import Settings
+from cellbeam.scenarios.settings import Settings
 from protocol import inbox, outbox
 from protocol.errors import PeerError
 from protocol.link import PACKET_BYTES, Link

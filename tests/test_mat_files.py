@@ -14,8 +14,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cellbeam import InputError, import_channels, load
-from cellbeam.array_files import open_arrays
-from cellbeam.problem_files import write_npz
+from cellbeam.files.arrays import open_arrays
+from cellbeam.files.problems import write_npz
 from tests.saved_arrays import MAT_WRITERS, SERVING_BS, correlations, save_v5, save_v7, save_v73
 
 ARRAYS = {
@@ -247,5 +247,5 @@ def test_an_npz_file_needs_no_heavy_library(tmp_path):
     write_npz(load("pair"), tmp_path / "pair.npz")
     code = "import sys, cellbeam; cellbeam.load(sys.argv[1]); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code, tmp_path / "pair.npz"]).split()
-    assert b"cellbeam.numpy_files" in modules
+    assert b"cellbeam.files.numpy" in modules
     assert not {b"h5py", b"scipy.io"} & set(modules)

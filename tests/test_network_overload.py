@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cellbeam import load, solve
-from cellbeam.timeline import Event
+from cellbeam.scenarios.timeline import Event
 from testbed.outcome import Outcome
 from tests.commands import assert_optimum, cellbeam, cellbeam_json, column
 from tests.networks import bs_power_w, raised, surpluses, with_caps

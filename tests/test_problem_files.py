@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cellbeam.errors import InputError
+from cellbeam.files.problems import write_npz
 from cellbeam.loading import load, load_scenario
 from cellbeam.problem import Problem
-from cellbeam.problem_files import write_npz
 from tests.reference import shared_file
 
 ARRAYS = {

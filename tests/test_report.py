@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from cellbeam import Problem, load, solve
-from cellbeam.channel_model import ChannelModel
 from cellbeam.errors import InputError
+from cellbeam.scenarios.channel_model import ChannelModel
 from testbed.cli.options import Output
 from testbed.figures import history as histories
 from testbed.figures.ground import Ground

@@ -12,7 +12,7 @@ import scipy.io
 from numpy.testing import assert_array_equal
 
 from cellbeam import InputError, load
-from cellbeam.problem_files import write_npz
+from cellbeam.files.problems import write_npz
 from testbed.result_files import require_writable, write_outcome
 from tests.commands import column
 from tests.saved_arrays import cellbeam_here, save_v73

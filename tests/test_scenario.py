@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cellbeam.errors import InputError
+from cellbeam.files.problems import write_npz
 from cellbeam.loading import builtin_names, load, load_scenario
 from cellbeam.problem import check_size
-from cellbeam.problem_files import write_npz
-from cellbeam.solver import solve
+from cellbeam.solver.central import solve
 
 ROOT = Path(__file__).resolve().parents[1]
 PAIR = '[layout]\nshape = "pair"\n'

@@ -165,7 +165,9 @@ def test_public_names_resolve():
     assert not hasattr(cellbeam, "nothing")
 
 
-@pytest.mark.parametrize(("module", "heavy"), [("cellbeam", "numpy"), ("cellbeam.cell", "scipy")])
+@pytest.mark.parametrize(
+    ("module", "heavy"), [("cellbeam", "numpy"), ("cellbeam.maths.cell", "scipy")]
+)
 def test_imports_stay_light(module, heavy):
     code = f"import sys, {module}; sys.exit({heavy!r} in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

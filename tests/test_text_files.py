@@ -4,8 +4,8 @@ import pytest
 from pydantic import Field
 
 from cellbeam.errors import InputError
-from cellbeam.settings import Table
-from cellbeam.text_files import read_text, read_toml, validate
+from cellbeam.files.text import read_text, read_toml, validate
+from cellbeam.scenarios.settings import Table
 
 
 class Peer(Table):

@@ -5,7 +5,7 @@ import pytest
 
 from cellbeam import Problem, certify
 from cellbeam.loading import load_scenario
-from cellbeam.timeline import Event
+from cellbeam.scenarios.timeline import Event
 from testbed.simulator import Simulation
 from tests.commands import cellbeam_json
 from tests.simulations import simulation_of

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cellbeam.arrays import Complexes, traces
-from cellbeam.gains import beam_gains
-from cellbeam.settings import Settings
-from cellbeam.timeline import Timeline
+from cellbeam.maths.gains import beam_gains
+from cellbeam.scenarios.settings import Settings
+from cellbeam.scenarios.timeline import Timeline
 from protocol.errors import PeerError
 from protocol.messages import Transmission
 from usernode.estimation import estimated

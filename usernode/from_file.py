@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cellbeam.errors import InputError
-from cellbeam.validation import naming
+from cellbeam.files.validation import naming
 from protocol.config import NodeFile, read_timeline
 from protocol.peers import bs_name
 from usernode.node import UserNode

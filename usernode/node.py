@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from cellbeam.arrays import Complexes, traces
-from cellbeam.handover import serving_bs_after_handover
-from cellbeam.settings import Settings
-from cellbeam.timeline import Timeline
+from cellbeam.scenarios.handover import serving_bs_after_handover
+from cellbeam.scenarios.settings import Settings
+from cellbeam.scenarios.timeline import Timeline
 from protocol.messages import (
     Attach,
     AttachedUser,

@@ -1,6 +1,6 @@
 """Table I, power control thread, the user's half: demand the power that would meet the target."""
 
-from cellbeam.settings import Algorithm
+from cellbeam.scenarios.settings import Algorithm
 from protocol.messages import MAX_VALUE
 from usernode.radio import Measurement
 

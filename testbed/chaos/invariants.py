@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 
 from cellbeam.problem import Problem
-from cellbeam.solver import solve
+from cellbeam.solver.central import solve
 from protocol.messages import BsTelemetry, Emission, Packet, Slot, Transmission, slot_of
 from protocol.node import Effects, Node
 from testbed.chaos.schedule import MIN_CLOCK_RATE

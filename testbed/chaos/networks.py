@@ -5,13 +5,13 @@ from random import Random
 
 import numpy as np
 
-from cellbeam.certificate import bs_power_w
+from cellbeam.certificate.bounds import bs_power_w
 from cellbeam.problem import Problem
-from cellbeam.scenario import Scenario, build_scenario
-from cellbeam.scenario_schema import ScenarioFile
-from cellbeam.settings import Settings
-from cellbeam.solver import solve
-from cellbeam.timeline import MOVE_STEP_S, Event
+from cellbeam.scenarios.scenario import Scenario, build_scenario
+from cellbeam.scenarios.schema import ScenarioFile
+from cellbeam.scenarios.settings import Settings
+from cellbeam.scenarios.timeline import MOVE_STEP_S, Event
+from cellbeam.solver.central import solve
 from testbed.chaos.schedule import log_uniform
 
 _OVERLOAD_DB = 30.0

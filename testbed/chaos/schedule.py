@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import Literal
 
-from cellbeam.settings import Settings
+from cellbeam.scenarios.settings import Settings
 from protocol.peers import MONITOR, Peer
 
 MAX_LOSS = 0.7

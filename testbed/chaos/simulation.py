@@ -8,8 +8,8 @@ from random import Random
 
 import numpy as np
 
-from cellbeam.scenario import Scenario
-from cellbeam.solver import solve
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.solver.central import solve
 from protocol.messages import Frame, Packet
 from protocol.node import Effects, Node
 from protocol.peers import MONITOR

@@ -9,7 +9,7 @@ from typer import Option
 
 from cellbeam.errors import InputError, printable
 from cellbeam.loading import builtin_names, load_scenario
-from cellbeam.scenario import Scenario
+from cellbeam.scenarios.scenario import Scenario
 from protocol.config import COMMANDS
 from testbed.cli import options
 from testbed.containers import compose, swarm

@@ -6,12 +6,12 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from cellbeam.atomic_files import replacing, require_replaceable
 from cellbeam.errors import InputError, printable
-from cellbeam.presets import PRESETS
+from cellbeam.files.atomic import replacing, require_replaceable
+from cellbeam.files.problems import dump_npz
+from cellbeam.files.validation import naming
+from cellbeam.importing.presets import PRESETS
 from cellbeam.problem import watts_from_dbm
-from cellbeam.problem_files import dump_npz
-from cellbeam.validation import naming
 
 _FILES_HELP = "An .npy, .npz, .mat or .h5 file, or one for each BS."
 _AXES_HELP = (
@@ -52,7 +52,7 @@ def import_channels(
 ) -> None:
     """Make a problem file from channels in any layout. With only FILE, list what it holds."""
     # Imported here, so that the other commands do not wait for them.
-    from cellbeam.importing import Request, run_import
+    from cellbeam.importing.channels import Request, run_import
     from testbed.import_advice import advice_lines
     from testbed.import_summary import summary_lines
 

@@ -13,7 +13,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from cellbeam.errors import InputError
-from cellbeam.validation import naming
+from cellbeam.files.validation import naming
 from protocol import health
 from protocol.addresses import split_address
 from protocol.config import NodeFile, read_node_file, read_secret_key, read_timeline

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from cellbeam.atomic_files import require_replaceable
 from cellbeam.errors import InputError
+from cellbeam.files.atomic import require_replaceable
+from cellbeam.files.validation import naming, validate
 from cellbeam.loading import builtin_names, load_scenario
-from cellbeam.scenario import Scenario
-from cellbeam.settings import Settings
-from cellbeam.validation import naming, validate
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.settings import Settings
 from testbed.display import print_outcome
 from testbed.figures.history import History
 from testbed.outcome import Outcome

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from cellbeam.scenario import Scenario
+from cellbeam.scenarios.scenario import Scenario
 from protocol.process import run_on_uvloop, stop_on_signals
 from protocol.trace import open_trace
 from testbed.cli import options

@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from cellbeam.errors import InputError, printable
+from cellbeam.files.validation import naming
 from cellbeam.loading import load_scenario
-from cellbeam.validation import naming
 from protocol.trace import open_trace, trace_line
 from testbed.chaos.invariants import Violation
 from testbed.chaos.simulation import ChaosSimulation, chaos_scenario

@@ -6,10 +6,10 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from cellbeam import solver
 from cellbeam.errors import InputError, printable
-from cellbeam.handover import after_events
 from cellbeam.loading import load_scenario
+from cellbeam.scenarios.handover import after_events
+from cellbeam.solver import central as solver
 from testbed.cli import options
 from testbed.outcome import Outcome
 

@@ -5,9 +5,9 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from cellbeam.scenario import Scenario
-from cellbeam.text_files import read_text
-from cellbeam.validation import naming
+from cellbeam.files.text import read_text
+from cellbeam.files.validation import naming
+from cellbeam.scenarios.scenario import Scenario
 from protocol.config import COMMANDS
 from protocol.peers import Peer
 from testbed.containers import layout

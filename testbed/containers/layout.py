@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from cellbeam.errors import InputError
+from cellbeam.files.validation import naming
 from cellbeam.problem import Problem
-from cellbeam.validation import naming
 from protocol.peers import Peer, Role
 from testbed.containers.netem import VARIABLES
 from testbed.plan import Addresses, directory

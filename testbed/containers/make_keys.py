@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 from cellbeam.errors import InputError
+from cellbeam.files.validation import naming
 from cellbeam.loading import load_scenario
-from cellbeam.validation import naming
 from testbed.containers.layout import USER_ID, container_addresses
 from testbed.containers.netem import impairment_from
 from testbed.containers.snapshot import read_snapshot

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from cellbeam.errors import InputError, printable
-from cellbeam.settings import Settings
-from cellbeam.validation import validate
+from cellbeam.files.validation import validate
+from cellbeam.scenarios.settings import Settings
 
 VARIABLES = {
     "delay_ms": "BACKHAUL_DELAY_MS",

@@ -6,8 +6,8 @@ That holds the whole truth, with the flags applied, whatever kind of file it cam
 import hashlib
 from pathlib import Path
 
-from cellbeam.scenario import Scenario
-from cellbeam.validation import naming
+from cellbeam.files.validation import naming
+from cellbeam.scenarios.scenario import Scenario
 from protocol.config import read_node_file, read_timeline
 from protocol.peers import MONITOR
 from testbed.containers.layout import container_addresses

@@ -36,8 +36,8 @@ def _impair(node_file: Path, backhaul_host: str | None) -> Path:
     """Returns the file to run. The imports are here so that an unimpaired start stays quick."""
     import tomli_w
 
-    from cellbeam.settings import Settings
-    from cellbeam.validation import validate
+    from cellbeam.files.validation import validate
+    from cellbeam.scenarios.settings import Settings
     from protocol.config import read_node_file
     from protocol.logs import Log
     from protocol.node import Notice

@@ -5,8 +5,8 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from cellbeam.scenario import Scenario
-from cellbeam.validation import naming
+from cellbeam.files.validation import naming
+from cellbeam.scenarios.scenario import Scenario
 from protocol.config import COMMANDS
 from protocol.peers import Peer
 from testbed.containers import layout

@@ -4,7 +4,7 @@ import socket
 from contextlib import suppress
 
 from cellbeam.errors import InputError, printable
-from cellbeam.validation import naming
+from cellbeam.files.validation import naming
 from protocol.addresses import join_address, require_host, split_address
 from protocol.listener import open_port
 

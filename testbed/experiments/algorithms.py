@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cellbeam.problem import Problem
-from cellbeam.scenario import Scenario
-from cellbeam.settings import Algorithm, Settings
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.settings import Algorithm, Settings
 from testbed.experiments.drops import drops, first_feasible
 from testbed.experiments.experiment import Experiment, Row, column, distinct
 from testbed.experiments.lockstep import Lockstep

@@ -5,8 +5,8 @@ from functools import partial
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from cellbeam.scenario import Scenario
-from cellbeam.settings import Settings
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.settings import Settings
 from testbed.experiments.drops import drops, first_feasible
 from testbed.experiments.experiment import Experiment, Row, column
 from testbed.experiments.spread import draw_spread, spread

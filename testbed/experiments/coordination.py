@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cellbeam.arrays import Complexes, to_db
-from cellbeam.coupling import Coupling
-from cellbeam.gains import network_gains
-from cellbeam.newton import Design, descend, first_design
+from cellbeam.maths.coupling import Coupling
+from cellbeam.maths.gains import network_gains
 from cellbeam.problem import Problem
-from cellbeam.uplink import Uplink
+from cellbeam.solver.newton import Design, descend, first_design
+from cellbeam.solver.uplink import Uplink
 from testbed.experiments.drops import drops
 from testbed.experiments.experiment import Experiment, Row, batches, column, distinct
 from testbed.figures.style import AMBER, BLUE, GREEN, INK

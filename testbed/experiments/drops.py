@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cellbeam import layouts
-from cellbeam.channel_model import ChannelModel
 from cellbeam.problem import Problem
 from cellbeam.result import Result
-from cellbeam.solver import solve
+from cellbeam.scenarios import layouts
+from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.solver.central import solve
 
 PAPER_TARGET_DB = -10.0
 _NOISE_W = 1e-12

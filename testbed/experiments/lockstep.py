@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, from_db
-from cellbeam.cell import Cell
-from cellbeam.certificate import certify
-from cellbeam.coupling import Coupling
-from cellbeam.gains import network_gains, weighted_sum
+from cellbeam.certificate.bounds import certify
+from cellbeam.maths.cell import Cell
+from cellbeam.maths.coupling import Coupling
+from cellbeam.maths.gains import network_gains, weighted_sum
 from cellbeam.problem import Problem
-from cellbeam.settings import Settings
+from cellbeam.scenarios.settings import Settings
 from usernode.power import demand_w
 from usernode.radio import Measurement
 

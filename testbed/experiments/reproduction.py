@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import cellbeam
 from cellbeam.errors import InputError
-from cellbeam.validation import naming
+from cellbeam.files.validation import naming
 from testbed.experiments.experiment import Experiment, Row
 from testbed.experiments.page import page
 from testbed.experiments.workers import workers

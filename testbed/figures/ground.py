@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellbeam import layouts
 from cellbeam.arrays import Floats, Indices, Mask, traces
 from cellbeam.problem import Problem
+from cellbeam.scenarios import layouts
 
 FEW_CELLS = 8  # up to this, each cell has its own colour and every link is drawn
 _BORDERING_CELLS = 12

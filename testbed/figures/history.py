@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from cellbeam.arrays import Floats, Indices
-from cellbeam.certificate import lower_bound_w
+from cellbeam.certificate.bounds import lower_bound_w
 from protocol.messages import BsTelemetry
 from protocol.peers import MONITOR
 from testbed.monitor import Monitor

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from cellbeam.arrays import Floats
-from cellbeam.atomic_files import replacing
 from cellbeam.errors import printable
-from cellbeam.validation import naming
+from cellbeam.files.atomic import replacing
+from cellbeam.files.validation import naming
 from testbed.display import verdict_line
 from testbed.figures import style
 from testbed.figures.ground import Ground

@@ -1,0 +1,170 @@
+"""What a set of duals, beams and powers proves, whoever found them and however."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cellbeam.arrays import EPSILON, Complexes, Floats
+from cellbeam.certificate.rounding import needed_power
+from cellbeam.certificate.surplus import Surplus
+from cellbeam.errors import InputError
+from cellbeam.maths.coupling import sinr
+from cellbeam.problem import Problem
+from cellbeam.result import Status
+
+_CAP_SLACK = 1e-8  # for rounding
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The evidence about one state of a network.
+
+    Attributes:
+        total_power_w: what is transmitted.
+        lower_bound_w: no choice of beams and powers meets the targets with less; inf if
+            the duals prove that none meets them at all.
+        upper_bound_w: what these beams need to meet the targets exactly; inf if they cannot.
+        sinr: what each user gets, as a ratio.
+        feasible: within `tol`, every target is met, every power is the one that these beams
+            need, and no cap is exceeded.
+        optimal: feasible, and the total and both bounds agree within `tol`.
+    """
+
+    total_power_w: float
+    lower_bound_w: float
+    upper_bound_w: float
+    sinr: Floats
+    feasible: bool
+    optimal: bool
+
+    @property
+    def status(self) -> Status:
+        if self.feasible:
+            return "optimal" if self.optimal else "feasible"
+        return "infeasible" if math.isinf(self.lower_bound_w) else "not_converged"
+
+
+def certify(
+    problem: Problem, beams: ArrayLike, power_w: ArrayLike, duals: ArrayLike, tol: float = 1e-4
+) -> Certificate:
+    """Judge beams `[U, N]`, powers `[U]` and duals `[U]` against a problem.
+
+    A beam `w` with power `p` transmits `p ‖w‖²`. Values that make no sense, such as NaN or a
+    negative power, prove nothing and raise nothing. A wrong shape raises InputError.
+    """
+    check_tol(tol)
+    users = (problem.user_count,)
+    duals = _shaped("duals", duals, users).real
+    directions, sent_w, sensible = _transmission(
+        _shaped("beams", beams, (*users, problem.antenna_count)),
+        _shaped("power_w", power_w, users).real,
+    )
+    gains, needed_w = needed_power(problem, directions, tol)
+    verdict = verdict_of(problem, gains, needed_w, sent_w, duals, tol)
+    return verdict if sensible else replace(verdict, feasible=False, optimal=False)
+
+
+def verdict_of(
+    problem: Problem,
+    gains: Floats,
+    needed_w: Floats | None,
+    sent_w: Floats,
+    duals: Floats,
+    tol: float,
+) -> Certificate:
+    """`certify`, given what `needed_power` returns for the beams."""
+    lower_w = lower_bound_w(problem, duals, tol)
+    achieved = sinr(gains, sent_w, problem.noise_w)
+    total_w = float(sent_w.sum())
+    upper_w = math.inf if needed_w is None else float(needed_w.sum())
+    feasible = bool(
+        needed_w is not None
+        and (np.abs(sent_w - needed_w) <= tol * needed_w).all()
+        and (achieved >= problem.sinr_target * (1 - tol)).all()
+        and _within_caps(problem, sent_w)
+    )
+    spread_w = max(total_w, upper_w, lower_w) - min(total_w, upper_w, lower_w)
+    # Beams that need more than a cap bound nothing: the last watt under a cap can be very dear.
+    bounds_above = needed_w is not None and _within_caps(problem, needed_w / (1 + _CAP_SLACK))
+    optimal = feasible and bounds_above and math.isfinite(lower_w) and spread_w <= tol * lower_w
+    return Certificate(total_w, lower_w, upper_w, achieved, feasible, optimal)
+
+
+def check_tol(tol: float) -> None:
+    if not 0 < tol <= 0.1:
+        raise InputError(f"tol is {tol:g}; it must be above 0 and at most 0.1")
+
+
+def _shaped(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Complexes:
+    try:
+        array = np.asarray(value, dtype=np.complex128)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers") from None
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {list(array.shape)}; it must be {list(shape)}")
+    return array
+
+
+def _transmission(beams: Complexes, power_w: Floats) -> tuple[Complexes, Floats, bool]:
+    """Unit beams, the watts on each, and whether all made sense. The others count as silent."""
+    with np.errstate(all="ignore"):
+        norms = np.sqrt((beams.conj() * beams).real.sum(axis=1))
+        # Rescaling a unit beam would only shift the rounding in its nulls.
+        norms[np.abs(norms - 1) <= 4 * EPSILON] = 1.0
+        aimed = (norms > 1e-100) & (norms < 1e100)
+        sent_w = power_w * norms**2
+        sensible = aimed & (sent_w >= 0) & (sent_w < 1e200)
+        directions = np.where(aimed[:, None], beams / norms[:, None], 0.0)
+    return directions, np.where(sensible, sent_w, 0.0), bool(sensible.all())
+
+
+def bs_power_w(problem: Problem, power_w: Floats) -> Floats:
+    return np.bincount(problem.serving_bs, power_w, problem.bs_count).astype(np.float64)
+
+
+def _within_caps(problem: Problem, power_w: Floats) -> bool:
+    if problem.max_power_w is None:
+        return True
+    return bool((bs_power_w(problem, power_w) <= problem.max_power_w).all())
+
+
+def lower_bound_w(problem: Problem, duals: Floats, tol: float = 1e-4) -> float:
+    """The bound on total power that any duals ≥ 0 give. It is inf if they prove infeasibility.
+
+    Summing the SINR constraints with weights λ gives `Σ λσ² ≤ Σ_m t_m P_m` for every feasible
+    design, where `P_m` is the power of BS m and `t_m` its largest surplus. Rounding only ever
+    lowers the bound; if by more than a tenth of `tol`, extended precision is used.
+    """
+    largest = float(duals.max())
+    if not (0 < largest < math.inf and duals.min() >= 0):
+        return 0.0
+    # Any duals give a bound, so bring these to where nothing overflows or underflows.
+    duals = np.ldexp(duals, -math.frexp(largest)[1])
+    duals[duals < 1e-200] = 0.0
+    surplus = Surplus.of(problem, duals)
+    if surplus.absent.all():
+        return math.inf
+    if surplus.rounding.max() > tol / 10 * surplus.at_most.max():
+        surplus = Surplus.of(problem, duals, extended=True)
+        if surplus.absent.all():
+            return math.inf
+    value = math.fsum((duals * problem.noise_w).tolist()) * (1 - 4 * EPSILON)
+    caps_w = problem.max_power_w
+    if caps_w is None:
+        return value / float(surplus.at_most.max())
+    by_bs = np.zeros(problem.bs_count)
+    np.maximum.at(by_bs, problem.serving_bs, surplus.at_most)
+    capped = np.isfinite(caps_w)
+    beyond_caps = value > by_bs[capped] @ caps_w[capped] * (1 + 1e-12)
+    if beyond_caps and surplus.absent[~capped[problem.serving_bs]].all():
+        return math.inf
+    # The least total that satisfies the inequality fills the BSs in order of falling surplus.
+    total_w = 0.0
+    for bs in np.argsort(-by_bs)[: np.count_nonzero(by_bs)]:
+        if value <= by_bs[bs] * caps_w[bs] * (1 + 1e-12):
+            return total_w + value / float(by_bs[bs])
+        total_w += float(caps_w[bs])
+        value -= float(by_bs[bs] * caps_w[bs])
+    return math.inf

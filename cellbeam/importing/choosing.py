@@ -1,0 +1,104 @@
+"""Finds the arrays that a user means, among all that a file holds."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from cellbeam.errors import InputError, listed, printable
+from cellbeam.files.problems import KEYS
+from cellbeam.files.validation import closest, naming
+from cellbeam.files.variables import (
+    Array,
+    Container,
+    Entry,
+    Unreadable,
+    Variable,
+    reporting_damage,
+    require_array,
+)
+
+
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    """With bs2 ahead of bs10."""
+    return sorted(names, key=lambda name: re.sub(r"\d+", lambda run: run[0].zfill(20), name))
+
+
+def named(entries: Mapping[str, Entry], name: str) -> list[Variable]:
+    """The array of this name, the cells of this cell array, or all that its `*`s match."""
+    name = name if name in entries else name.removeprefix("/")
+    entry = entries.get(name)
+    if isinstance(entry, Container) and f"{name}{{1}}" in entries:
+        names = [key for key in entries if re.fullmatch(rf"{re.escape(name)}{{\d+}}", key)]
+    elif entry is not None:
+        names = [name]
+    else:
+        pattern = re.compile(".*".join(map(re.escape, name.split("*"))), re.DOTALL)
+        names = [key for key in entries if pattern.fullmatch(key)]
+        names = [key for key in names if not isinstance(entries[key], Container)]
+    if not names:
+        match = closest(name, entries)
+        advice = f"did you mean {match}?" if match else f"it holds {listed(list(entries))}"
+        raise InputError(printable(f"has no variable {name}; {advice}"))
+    return [numeric(entries[key]) for key in in_natural_order(names)]
+
+
+def candidates(entries: Mapping[str, Entry], others: Sequence[str | None] = ()) -> list[Variable]:
+    """The arrays that could be channels, leaving out `others` and a problem's small arrays."""
+    arrays = (entries[name] for name in in_natural_order(entries))
+    return [
+        array
+        for array in arrays
+        if isinstance(array, Variable) and array.is_numeric
+        if array.size > 1 or len(entries) == 1
+        if array.name == "R" or array.name not in (*KEYS, *others)
+    ]
+
+
+def only_channels(
+    entries: Mapping[str, Entry], others: Sequence[str | None], array_per_bs: bool
+) -> list[Variable]:
+    """The channels, when the user has not named them and there is no doubt."""
+    arrays = candidates(entries, others)
+    if len(arrays) == 1 or (array_per_bs and len({array.shape for array in arrays}) == 1):
+        return arrays
+    if arrays:
+        names = listed([array.name for array in arrays])
+        raise InputError(printable(f"holds several arrays ({names}); name one with --var"))
+    for entry in entries.values():
+        if isinstance(entry, Unreadable):
+            require_array(entry)
+    raise InputError("holds no array of numbers")
+
+
+def numeric(entry: Entry) -> Variable:
+    array = require_array(entry)
+    if not array.is_numeric:
+        raise InputError(
+            printable(f"{array.name} must hold numbers, not values of type {array.dtype}")
+        )
+    return array
+
+
+def stacked(arrays: Sequence[Variable]) -> Variable:
+    """One array for each BS, as one with a leading `bs` axis."""
+    first = arrays[0]
+    for bs, array in enumerate(arrays):
+        if array.shape != first.shape:
+            raise InputError(
+                printable(
+                    f"{array.name}, for BS {bs}, has shape {list(array.shape)}, but {first.name} "
+                    f"has {list(first.shape)}; each BS needs the same users and antenna count"
+                )
+            )
+    shape = (len(arrays), *first.shape)
+    dtype = np.result_type(*{array.dtype for array in arrays})
+
+    def load() -> Array:
+        stack = np.empty(shape, dtype)
+        for bs, array in enumerate(arrays):
+            with naming(array.name), reporting_damage():
+                stack[bs] = array.load()
+        return stack
+
+    return Variable(listed([array.name for array in arrays]), shape, dtype, load)

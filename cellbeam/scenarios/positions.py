@@ -1,0 +1,93 @@
+"""Base stations and users from a CSV file. docs/scenarios.md describes its columns."""
+
+import re
+from pathlib import Path
+
+from cellbeam import limits
+from cellbeam.errors import InputError, printable
+from cellbeam.files.csv import Row, read_rows
+from cellbeam.files.text import read_text
+from cellbeam.files.validation import closest, naming, validate
+from cellbeam.scenarios.schema import BaseStation, User
+
+REQUIRED_COLUMNS = ("x_m", "y_m")
+
+_WORDS = ("kind", "name", "serving_bs")
+_NUMBERS = tuple(key for key in User.model_fields | BaseStation.model_fields if key not in _WORDS)
+_KINDS = {"bs": "bs", "base station": "bs", "user": "user", "ue": "user"}
+
+
+def read_positions(path: Path, other_bs_count: int) -> tuple[list[BaseStation], list[User]]:
+    """`other_bs_count` is how many base stations the scenario places itself."""
+    text = read_text(path)
+    with naming(path):
+        most = limits.MAX_BASE_STATIONS + limits.MAX_USERS
+        rows = read_rows(text, REQUIRED_COLUMNS, _NUMBERS, _WORDS, most)
+        has_kinds = any("kind" in row.cells for row in rows)
+        kinds = [_kind(row) if has_kinds else "user" for row in rows]
+        bs_rows = [row for row, kind in zip(rows, kinds, strict=True) if kind == "bs"]
+        user_rows = [row for row, kind in zip(rows, kinds, strict=True) if kind == "user"]
+        if bs_rows and other_bs_count:
+            raise InputError(
+                f"line {bs_rows[0].line} places a BS, and so does the scenario; keep one of them"
+            )
+        if not (bs_rows or other_bs_count):
+            raise InputError("no base stations; add rows of kind bs, or [layout] to the scenario")
+        bs_names, bs_count = _numbers_by_name(bs_rows), len(bs_rows) or other_bs_count
+        _numbers_by_name(user_rows)
+        users = [_user(row, bs_names, bs_count) for row in user_rows]
+        return [_base_station(row) for row in bs_rows], users
+
+
+def _kind(row: Row) -> str:
+    given = str(row.cells.get("kind", ""))
+    if given.lower() not in _KINDS:
+        raise InputError(f'line {row.line}: kind: must be bs or user, not "{printable(given)}"')
+    return _KINDS[given.lower()]
+
+
+def _numbers_by_name(rows: list[Row]) -> dict[str, int]:
+    numbers: dict[str, int] = {}
+    for number, row in enumerate(rows):
+        name = str(row.cells.get("name", ""))
+        if name and numbers.setdefault(name, number) != number:
+            raise InputError(
+                f'line {row.line}: name: "{printable(name)}" is already on line '
+                f"{rows[numbers[name]].line}"
+            )
+    return numbers
+
+
+def _fields(row: Row, model_class: type[BaseStation | User], owner: str) -> dict[str, object]:
+    for column in row.cells:
+        if column not in (*model_class.model_fields, "kind", "name"):
+            raise InputError(f"line {row.line}: {column}: must be empty for {owner}")
+    return {key: value for key, value in row.cells.items() if key in model_class.model_fields}
+
+
+def _base_station(row: Row) -> BaseStation:
+    return validate(BaseStation, _fields(row, BaseStation, "a BS"), f"line {row.line}")
+
+
+def _user(row: Row, bs_names: dict[str, int], bs_count: int) -> User:
+    fields = _fields(row, User, "a user")
+    if "serving_bs" in fields:
+        with naming(f"line {row.line}: serving_bs"):
+            fields["serving_bs"] = _bs_number(str(fields["serving_bs"]), bs_names, bs_count)
+    return validate(User, fields, f"line {row.line}")
+
+
+def _bs_number(given: str, bs_names: dict[str, int], bs_count: int) -> int:
+    # pandas writes whole numbers with a decimal if their column has gaps.
+    whole = re.fullmatch(r"([0-9]{1,9})([.,]0*)?", given)
+    for name in (given, whole[1] if whole else given):
+        if name in bs_names:
+            return bs_names[name]
+    # Where names are numbers, a number that is not a name has no one meaning.
+    by_number = not any(name.isdigit() for name in bs_names)
+    if whole and by_number and int(whole[1]) < bs_count:
+        return int(whole[1])
+    advice = f"they are numbered from 0 to {bs_count - 1}" if by_number else "give one's name"
+    if not whole and (match := closest(given, bs_names)):
+        advice = f"did you mean {match}?"
+    raise InputError(printable(f"there is no BS {given[:40]}; {advice}"))

@@ -1,0 +1,129 @@
+"""The keys of a scenario file. docs/scenarios.md describes them."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from cellbeam import limits
+from cellbeam.files.validation import refuse_newer_format
+from cellbeam.problem import DBM_KEYS, watts_from_dbm
+from cellbeam.scenarios import layouts
+from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.scenarios.settings import Settings, Table
+from cellbeam.scenarios.timeline import Coordinate, Event, TargetDb
+
+FORMAT_VERSION = 1
+
+Distance = Annotated[float, Field(ge=0, le=limits.MAX_DISTANCE_M)]
+Watts = Annotated[float, Field(ge=limits.MIN_LEVEL, le=limits.MAX_LEVEL)]
+Dbm = Annotated[float, Field(ge=-limits.MAX_LEVEL_DBM, le=limits.MAX_LEVEL_DBM)]
+UserCount = Annotated[int, Field(ge=0, le=limits.MAX_USERS)]
+
+
+class Layout(Table):
+    shape: Literal["pair", "square", "hexagonal"]
+    cells: int | None = Field(default=None, ge=1, le=limits.MAX_BASE_STATIONS)
+    spacing_m: float = Field(default=layouts.SPACING_M, gt=0, le=limits.MAX_DISTANCE_M)
+
+    @model_validator(mode="after")
+    def _cells_fit_the_shape(self) -> Self:
+        fixed = {"pair": 2, "square": 4}.get(self.shape)
+        if fixed and self.cells not in (None, fixed):
+            raise ValueError(
+                f'a {self.shape} has {fixed} cells, not {self.cells}; shape = "hexagonal" '
+                "takes any number"
+            )
+        return self
+
+
+class Drop(Table):
+    """Users placed at random. The radii follow the layout's spacing unless they are given."""
+
+    users_per_cell: UserCount | list[UserCount]
+    inner_radius_m: Distance | None = None
+    outer_radius_m: Distance | None = None
+
+
+class _Levels(Table):
+    """A table whose powers may each be given in watts or in dBm."""
+
+    @model_validator(mode="after")
+    def _one_unit(self) -> Self:
+        for dbm_key, key in DBM_KEYS.items():
+            if {dbm_key, key} <= self.model_fields_set:
+                raise ValueError(f"both {key} and {dbm_key} are given; keep one")
+        return self
+
+    def spelling(self, key: str) -> str:
+        """`key`, or its twin in dBm if the file gave that."""
+        return next((name for name in self.model_fields_set if DBM_KEYS.get(name) == key), key)
+
+    def given(self, key: str) -> float | list[float] | None:
+        """The value of `key` if the file gave one, in watts even if it was in dBm."""
+        name = self.spelling(key)
+        value: float | list[float] | None = getattr(self, name)
+        if name != key and value is not None:
+            value = watts_from_dbm(name, value).tolist()
+        return value if name in self.model_fields_set else None
+
+
+class BaseStation(_Levels):
+    x_m: Coordinate
+    y_m: Coordinate
+    max_power_w: Watts | None = None
+    max_power_dbm: Dbm | None = None
+
+
+class User(_Levels):
+    x_m: Coordinate
+    y_m: Coordinate
+    name: str | None = Field(default=None, min_length=1, max_length=100)
+    serving_bs: int | None = Field(default=None, ge=0)
+    sinr_target_db: TargetDb | None = None
+    noise_w: Watts | None = None
+    noise_dbm: Dbm | None = None
+
+
+class ScenarioFile(_Levels):
+    format_version: int = Field(default=FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
+    seed: int = Field(default=0, ge=0)
+    problem: str | None = Field(default=None, min_length=1)
+    positions: str | None = Field(default=None, min_length=1)
+
+    sinr_target_db: TargetDb | list[TargetDb] = -10.0
+    noise_w: Watts | list[Watts] = 1e-12
+    noise_dbm: Dbm | list[Dbm] | None = None
+    max_power_w: Watts | list[Watts] | None = None
+    max_power_dbm: Dbm | list[Dbm] | None = None
+
+    layout: Layout | None = None
+    bs: list[BaseStation] = Field(default_factory=list)
+    drop: Drop | None = None
+    user: list[User] = Field(default_factory=list)
+    event: list[Event] = Field(default_factory=list)
+    channel: ChannelModel = Field(default_factory=ChannelModel)
+    network: Settings = Field(default_factory=Settings)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_newer_format(cls, data: object) -> object:
+        return refuse_newer_format(data, FORMAT_VERSION)
+
+    @model_validator(mode="after")
+    def _one_source_of_channels(self) -> Self:
+        if self.problem is not None:
+            for key in ("positions", "layout", "bs", "drop", "user", "channel"):
+                if key in self.model_fields_set:
+                    raise ValueError(
+                        f"{key}: not allowed with problem, whose file sets the channels"
+                    )
+        elif self.layout and self.bs:
+            raise ValueError("both [layout] and [[bs]] place the base stations; keep one")
+        elif not (self.layout or self.bs or self.positions):
+            raise ValueError(
+                'no base stations; add [layout], [[bs]], positions = "file.csv" '
+                'or problem = "file.npz"'
+            )
+        elif not (self.drop or self.user or self.positions):
+            raise ValueError("no users; add [drop] with users_per_cell, [[user]] or positions")
+        return self

@@ -1,0 +1,38 @@
+"""The users at the heart of a conflict: a few who cannot be served together even on their own."""
+
+from bisect import bisect_left
+
+import numpy as np
+
+from cellbeam.arrays import Floats, Indices
+from cellbeam.problem import Problem
+from cellbeam.solver.caps import any_design
+from cellbeam.solver.newton import Conflict
+
+_MAX_PRUNED = 24  # pruning costs one solve for each user
+
+
+def conflict_users(problem: Problem, proof: Floats, blame: Floats) -> tuple[int, ...]:
+    """Worst first. In a set of up to `_MAX_PRUNED`, the rest can be served if any one leaves."""
+    blame = blame.copy()
+
+    def clash(users: Indices) -> bool:
+        found = any_design(problem.with_users(users), proof[users])
+        if not isinstance(found, Conflict) or found.proof is None:
+            return False
+        blame[users] = found.blame
+        return True
+
+    suspects = np.flatnonzero(proof)
+    suspects = suspects[np.argsort(-blame[suspects], kind="stable")]
+    # Doubling keeps the problems small when the conflict is a local one in a large network.
+    enough = 2
+    while enough < len(suspects) and not clash(suspects[:enough]):
+        enough *= 2
+    sizes = range(enough // 2 + 1, min(enough, len(suspects)))
+    users = suspects[: sizes.start + bisect_left(sizes, True, key=lambda n: clash(suspects[:n]))]
+    if len(users) <= _MAX_PRUNED:
+        for user in users[::-1]:
+            if len(users) > 1 and clash(rest := users[users != user]):
+                users = rest
+    return tuple(users[np.argsort(-blame[users], kind="stable")].tolist())

@@ -1,0 +1,134 @@
+"""Newton's method on what a watt costs at each BS, which is how caps enter the problem.
+
+The least cost of meeting the targets is concave in the prices, and its gradient is the power of
+each BS. So the right prices maximise that cost less the price of all the caps.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cellbeam.arrays import EPSILON, Floats, Indices, adjoint, traces
+from cellbeam.certificate.bounds import bs_power_w
+from cellbeam.solver.newton import Design
+from cellbeam.solver.uplink import Uplink
+
+_MAX_STEPS = 80
+_MAX_RISE = 99.0  # of a price in one step, relative
+_MAX_PRICE_RATIO = 1e40
+
+
+@dataclass(frozen=True)
+class Priced:
+    """The cheapest design at one set of prices."""
+
+    uplink: Uplink
+    design: Design
+    power_w: Floats
+    merit: float  # what the prices are to maximise
+    rounding: float  # of the merit
+
+    @cached_property
+    def bs_power_w(self) -> Floats:
+        return bs_power_w(self.uplink.problem, self.power_w)
+
+
+def climb(
+    point: Priced,
+    at: Callable[[Floats, Design], Priced | None],
+    caps_w: Floats,
+    floor: Floats,
+    *,
+    ratios_only: bool = False,
+) -> Iterator[Priced]:
+    """Yield every point tried on the way to the best prices. The caller knows when to stop.
+
+    `at(prices, near)` evaluates prices, or gives None if rounding prevents it. With `ratios_only`,
+    the merit ignores the scale of the prices, so one of them is held still.
+    """
+    yield point
+    radius = 9.0
+    for _ in range(_MAX_STEPS):
+        prices = point.uplink.prices
+        free = np.flatnonzero((prices > floor) | (point.bs_power_w > caps_w))
+        if ratios_only:
+            free = free[free != (prices * caps_w).argmax()]
+        if not free.size or radius < 1e-11 or (prices > _MAX_PRICE_RATIO * floor).any():
+            return
+        slope = prices[free] * (point.bs_power_w - caps_w)[free]
+        sizes = prices[free] * np.maximum(point.bs_power_w, caps_w)[free]
+        bend = _curvature(point, free)
+        # Beams that cannot move, as with one antenna, leave no curvature at all.
+        bend += np.diag(1e-12 * (sizes + bend.diagonal()))
+        lowest = np.maximum(floor[free] / prices[free], 1 / (1 + min(radius, 9.0))) - 1
+        step = _box_maximum(slope, bend, lowest, np.full(len(free), radius))
+        moved = prices.copy()
+        moved[free] *= 1 + step
+        trial = at(np.where(moved > floor * (1 + 8 * EPSILON), moved, floor), point.design)
+        if trial is not None:
+            yield trial
+        if np.abs(step).max() < 1e-13:
+            return
+        if trial is not None and trial.merit >= point.merit - point.rounding:
+            point, radius = trial, min(3 * radius, _MAX_RISE)
+        else:
+            radius = float(np.abs(step).max()) / 4
+
+
+def _curvature(point: Priced, free: Indices) -> Floats:
+    """Minus the Hessian of the least cost, for relative changes of the `free` prices.
+
+    A price moves the duals, and both turn each beam, by first-order eigenvector perturbation.
+    """
+    uplink, design, problem = point.uplink, point.design, point.uplink.problem
+    beams, duals, serving_bs = design.beams, design.duals, problem.serving_bs
+    coupling = uplink.coupling(design.gains)
+    pays = serving_bs[:, None] == free
+    system = (1 + 4 * EPSILON) * np.eye(len(duals)) - coupling.matrix * duals / duals[:, None]
+    try:
+        moves = np.linalg.solve(system, pays * (coupling.offset / duals)[:, None]) * duals[:, None]
+    except np.linalg.LinAlgError:
+        return np.zeros((len(free), len(free)))
+
+    own_weights = 1 + 1 / uplink.targets
+    pulls = beams[:, :, None] * (pays * uplink.prices[free])[:, None, :]  # [U, N, free]
+    pulls -= uplink.signals @ beams[:, :, None] * (own_weights[:, None] * moves)[:, None, :]
+    for bs in np.unique(serving_bs):
+        users = serving_bs == bs
+        pulls[users] += (problem.R[bs] @ beams[users].T).T @ moves
+    pulls -= beams[:, :, None] * (beams[:, None, :].conj() @ pulls)
+
+    covariances = uplink.covariances(duals)[serving_bs]
+    stiffness, directions = np.linalg.eigh(
+        covariances - (own_weights * duals)[:, None, None] * uplink.signals
+    )
+    softest = 1e-10 * uplink.prices[serving_bs] + 16 * EPSILON * traces(covariances)
+    give = 2 * point.power_w[:, None] / np.maximum(stiffness, softest[:, None])
+    turns = (np.sqrt(give)[:, :, None] * (adjoint(directions) @ pulls)).reshape(-1, len(free))
+    return np.array((adjoint(turns) @ turns).real)
+
+
+def _box_maximum(slope: Floats, bend: Floats, lowest: Floats, highest: Floats) -> Floats:
+    """Maximise `slope·x − x·bend·x / 2` in a box around zero, by the active-set method."""
+    scale = np.sqrt(bend.diagonal())
+    slope, bend = slope / scale, bend / np.outer(scale, scale)
+    lowest, highest = lowest * scale, highest * scale
+    position, held = np.zeros(len(slope)), np.zeros(len(slope), dtype=bool)
+    for _ in range(4 * len(slope) + 4):
+        step = np.zeros(len(slope))
+        step[~held] = np.linalg.solve(bend[~held][:, ~held], (slope - bend @ position)[~held])
+        wall = np.where(step > 0, highest, lowest)
+        room = np.divide(wall - position, step, out=np.full(len(step), np.inf), where=step != 0)
+        first = room.argmin()
+        position += min(room[first], 1.0) * step
+        if room[first] < 1:
+            position[first], held[first] = wall[first], True
+            continue
+        inward = held * np.where(position == highest, -1, 1) * (slope - bend @ position)
+        if inward.max() <= 0:
+            break
+        held[inward.argmax()] = False
+    relative: Floats = np.clip(position, lowest, highest) / scale
+    return relative
