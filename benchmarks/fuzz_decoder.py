@@ -21,8 +21,8 @@ except ImportError:
     sys.exit("this benchmark needs atheris: pip install atheris")
 
 with atheris.instrument_imports(include=["protocol", "bsnode", "usernode", "testbed"]):
-    from protocol import codec
-    from protocol.errors import PeerError
+    from protocol.wire import codec
+    from protocol.wire.errors import PeerError
     from tests import wire
 
 

@@ -28,9 +28,9 @@ from typing import NamedTuple
 from benchmarks.deployed import deployed
 from cellbeam import solve
 from cellbeam.loading import load_scenario
-from protocol.config import read_node_file, read_secret_key, read_timeline
-from protocol.driver import Driver
-from protocol.process import run_on_uvloop
+from protocol.runtime.config import read_node_file, read_secret_key, read_timeline
+from protocol.runtime.process import run_on_uvloop
+from protocol.transport.driver import Driver
 from testbed.monitor import Monitor
 from testbed.waiting import wait_for
 from tests.deployed import Deployed
@@ -52,7 +52,9 @@ class Bench:
         timeline = read_timeline(file, path)
         self._network, self._optimum_w = network, solve(timeline.problem).total_power_w
         self._monitor = Monitor(file.settings, file.peers, secrets.randbits(64), timeline)
-        self._driver = Driver(self._monitor, file, read_secret_key(file, path), lambda _: None)
+        self._driver = Driver(
+            self._monitor, file.listen, read_secret_key(file, path), lambda _: None
+        )
 
     async def run(
         self, event_count: int, away_range_s: Sequence[float] | None, rng: Random

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from protocol.command import node_main
+from protocol.runtime.command import node_main
 
 if TYPE_CHECKING:
-    from protocol.process import Builder
+    from protocol.runtime.process import Builder
 
 
 def _builder() -> "Builder":
     from bsnode.node import BaseStation
-    from protocol.process import Builder
+    from protocol.runtime.process import Builder
 
     return Builder(
         "bs",

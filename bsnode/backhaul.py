@@ -10,9 +10,9 @@ from bsnode.csi import OwnUsers
 from bsnode.duals import DualThread
 from cellbeam.arrays import Floats
 from cellbeam.scenarios.settings import Settings
-from protocol.link import Link
-from protocol.messages import DualUpdate, Rows
+from protocol.delivery.link import Link
 from protocol.peers import bs_index
+from protocol.wire.messages import DualUpdate, Rows
 
 
 class Backhaul:

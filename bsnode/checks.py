@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 
 from bsnode.csi import ForeignUsers, OwnUsers
-from protocol.errors import PeerError
-from protocol.messages import Attach, CsiReport, DualUpdate, Matrix, Message, PowerDemand
-from protocol.packing import unpack_matrices
 from protocol.peers import Peer
+from protocol.wire.errors import PeerError
+from protocol.wire.messages import Attach, CsiReport, DualUpdate, Matrix, Message, PowerDemand
+from protocol.wire.packing import unpack_matrices
 
 _MAX_SIGNAL_OVER_NOISE = 1e30
 

@@ -9,11 +9,11 @@ import numpy as np
 from cellbeam import limits
 from cellbeam.arrays import Complexes, Floats, from_db, traces
 from cellbeam.maths.cell import Cell
-from protocol.inbox import Inbox
-from protocol.link import Link
-from protocol.messages import Attach, AttachedUser, CsiForward, CsiReport, DualUpdate, Message
-from protocol.packing import unpack_matrices
+from protocol.delivery.inbox import Inbox
+from protocol.delivery.link import Link
 from protocol.peers import Peer, bs_name
+from protocol.wire.messages import Attach, AttachedUser, CsiForward, CsiReport, DualUpdate, Message
+from protocol.wire.packing import unpack_matrices
 
 
 @dataclass(frozen=True)

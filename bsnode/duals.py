@@ -10,7 +10,7 @@ from cellbeam.arrays import Complexes, Floats, Mask, from_db
 from cellbeam.maths.coupling import SMALLEST_GAIN
 from cellbeam.maths.gains import beam_gains, weighted_sum
 from cellbeam.scenarios.settings import Settings
-from protocol.messages import MAX_ROW_USERS, MAX_VALUE, DualUpdate
+from protocol.wire.messages import MAX_ROW_USERS, MAX_VALUE, DualUpdate
 
 
 class DualThread:

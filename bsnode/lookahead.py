@@ -14,7 +14,7 @@ import numpy as np
 from bsnode.change import relative_change
 from cellbeam.arrays import Floats
 from cellbeam.maths.coupling import Coupling
-from protocol.messages import DualUpdate
+from protocol.wire.messages import DualUpdate
 
 _MAX_GROWTH = 4.0  # of a prediction over what was reported, while the beams are infeasible
 _SLOW = 0.2  # of a change is left after two rounds

@@ -18,9 +18,12 @@ from bsnode.restart import Comeback, KeptDuals
 from bsnode.strain import StrainGauge
 from bsnode.warm_up import WarmUp
 from cellbeam.scenarios.settings import Settings
-from protocol import codec
-from protocol.link import Link
-from protocol.messages import (
+from protocol.delivery.link import Link
+from protocol.node import Node
+from protocol.pace import Pace
+from protocol.peers import Peer, Role, bs_index
+from protocol.wire import codec
+from protocol.wire.messages import (
     Attach,
     BsTelemetry,
     CsiForward,
@@ -31,10 +34,7 @@ from protocol.messages import (
     PowerDemand,
     Transmission,
 )
-from protocol.node import Node
-from protocol.pace import Pace
-from protocol.packing import pack_beams
-from protocol.peers import Peer, Role, bs_index
+from protocol.wire.packing import pack_beams
 
 
 class BaseStation(Node):

@@ -13,7 +13,7 @@ from cellbeam.arrays import Complexes, Floats, from_db
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.gains import beam_gains
 from cellbeam.scenarios.settings import Settings
-from protocol.messages import MAX_VALUE, PowerDemand
+from protocol.wire.messages import MAX_VALUE, PowerDemand
 
 _REMEMBERED_REVISIONS = 256
 

@@ -7,7 +7,7 @@ If nothing else has changed, its first duals and beams are then the old ones.
 import math
 from collections.abc import Iterable, Mapping
 
-from protocol.link import Link
+from protocol.delivery.link import Link
 from protocol.peers import MONITOR
 
 WAIT_S = 0.5  # for peers that do not answer

@@ -8,7 +8,7 @@ from bsnode.admission import View
 from bsnode.backhaul import Backhaul
 from bsnode.change import relative_change
 from cellbeam.arrays import Floats
-from protocol.messages import MAX_VALUE
+from protocol.wire.messages import MAX_VALUE
 
 _SHAKEN = 0.01  # a relative change that shows the duals to be far from their end
 _MIN_ROUND_S = 0.005

@@ -1,1 +1,5 @@
-"""Messages, delivery rules and the ZeroMQ driver. See docs/protocol.md."""
+"""What every node shares: the node itself, its peers and its pace. See docs/protocol.md.
+
+`wire` is what is said, `delivery` makes it arrive, `transport` carries it over ZeroMQ, and
+`runtime` makes a process of a node.
+"""

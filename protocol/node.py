@@ -12,12 +12,12 @@ from random import Random
 from typing import ClassVar, Literal, NamedTuple
 
 from cellbeam.scenarios.settings import Settings
-from protocol import codec
-from protocol.errors import PeerError
-from protocol.link import Link
-from protocol.messages import Counters, Frame, Message, Packet, Telemetry, Transmission
+from protocol.delivery.link import Link
 from protocol.pace import Pace
 from protocol.peers import MONITOR, Peer, Role
+from protocol.wire import codec
+from protocol.wire.errors import PeerError
+from protocol.wire.messages import Counters, Frame, Message, Packet, Telemetry, Transmission
 
 COMPLAINT_SPACING_S = 5.0  # between log lines for one reason
 _TELEMETRY_SPACING_S = 0.005

@@ -3,7 +3,7 @@
 import sys
 
 from cellbeam.errors import InputError
-from protocol.command import use_one_blas_thread
+from protocol.runtime.command import use_one_blas_thread
 
 
 def main() -> None:

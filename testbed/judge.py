@@ -15,8 +15,8 @@ from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
 from cellbeam.solver.central import among_all, solve
-from protocol.messages import BsTelemetry, Telemetry, UserTelemetry
 from protocol.peers import Peer, bs_index
+from protocol.wire.messages import BsTelemetry, Telemetry, UserTelemetry
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from typing import Self
 from cellbeam.errors import printable
 from cellbeam.scenarios.scenario import Scenario
 from protocol.addresses import join_address
-from protocol.driver import Driver
-from protocol.listener import open_port
 from protocol.peers import MONITOR
-from protocol.trace import descriptor_tap
+from protocol.runtime.trace import descriptor_tap
+from protocol.transport.driver import Driver
+from protocol.transport.listener import open_port
 from testbed.folders import write_node_folder
 from testbed.monitor import Monitor
 from testbed.plan import Addresses, NodePlan, directory, new_secret_keys, plan_nodes
@@ -83,7 +83,9 @@ class LocalNetwork(AbstractAsyncContextManager["LocalNetwork"]):
         timeline = self._scenario.timeline
         self.monitor = Monitor(file.settings, file.peers, secrets.randbits(64), timeline)
         tap = None if trace is None else descriptor_tap(trace)
-        return Driver(self.monitor, file, plan.secret_key, lambda _: None, port_descriptor, tap)
+        return Driver(
+            self.monitor, file.listen, plan.secret_key, lambda _: None, port_descriptor, tap
+        )
 
     def _spawn(self, name: str, path: Path, port_descriptor: int | None) -> None:
         package = "usernode" if port_descriptor is None else "bsnode"

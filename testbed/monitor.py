@@ -6,12 +6,12 @@ from typing import ClassVar
 
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
-from protocol.errors import PeerError
-from protocol.link import Link
-from protocol.messages import BsTelemetry, Message, Telemetry, UserTelemetry
+from protocol.delivery.link import Link
 from protocol.node import Node
 from protocol.pace import Pace
 from protocol.peers import MONITOR, Peer, Role
+from protocol.wire.errors import PeerError
+from protocol.wire.messages import BsTelemetry, Message, Telemetry, UserTelemetry
 from testbed.judge import Assessment, Judge, Snapshot
 
 _PROGRESS_S = 0.05  # between assessments of a state that is plainly unfinished

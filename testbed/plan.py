@@ -9,9 +9,9 @@ import numpy as np
 from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
-from protocol.config import NodeFile
 from protocol.peers import MONITOR, Peer, bs_index, bs_name, dials
-from protocol.sockets import public_key
+from protocol.runtime.config import NodeFile
+from protocol.transport.sockets import public_key
 
 CHANNELS_FILE = "channels.npz"
 SECRET_KEY_FILE = "secret.key"

@@ -11,12 +11,12 @@ from typing import Any
 from bsnode.node import BaseStation
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
-from protocol import codec
-from protocol.driver import Tap
-from protocol.impairment import backhaul_delay_s
-from protocol.messages import Frame, Transmission
 from protocol.node import Effects, Node
 from protocol.peers import MONITOR
+from protocol.transport.driver import Tap
+from protocol.transport.impairment import backhaul_delay_s
+from protocol.wire import codec
+from protocol.wire.messages import Frame, Transmission
 from testbed.monitor import Monitor
 from testbed.outcome import Outcome
 from testbed.plan import cap_w, directory, fitted_settings

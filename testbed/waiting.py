@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from protocol.driver import Driver
+from protocol.transport.driver import Driver
 from testbed.monitor import Monitor
 from testbed.outcome import Outcome
 

@@ -6,9 +6,9 @@ import msgpack
 import numpy as np
 import pytest
 
-from protocol import codec
 from protocol.node import COMPLAINT_SPACING_S
-from protocol.packing import unpack_beams
+from protocol.wire import codec
+from protocol.wire.packing import unpack_beams
 from tests.wire import ANTENNAS, recording, run_node
 
 

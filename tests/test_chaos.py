@@ -6,9 +6,9 @@ import pytest
 
 from cellbeam.loading import load_scenario
 from cellbeam.scenarios.timeline import Event
-from protocol.inbox import Inbox
-from protocol.link import Link
-from protocol.messages import CsiForward, DualUpdate
+from protocol.delivery.inbox import Inbox
+from protocol.delivery.link import Link
+from protocol.wire.messages import CsiForward, DualUpdate
 from testbed.chaos.invariants import Violation
 from testbed.chaos.schedule import Outage, Weather
 from testbed.chaos.simulation import ChaosSimulation

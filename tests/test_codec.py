@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol import codec
-from protocol.errors import PeerError
-from protocol.packing import pack_beams, pack_matrices, unpack_beams, unpack_matrices
+from protocol.wire import codec
+from protocol.wire.errors import PeerError
+from protocol.wire.packing import pack_beams, pack_matrices, unpack_beams, unpack_matrices
 from tests.wire import feed_spoiled_frames, recording, spoil
 
 

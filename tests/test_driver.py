@@ -14,13 +14,14 @@ import zmq
 from bsnode.node import BaseStation
 from cellbeam import solve
 from cellbeam.loading import load_scenario
-from protocol import codec, dialer
 from protocol.addresses import join_address
-from protocol.driver import Driver
-from protocol.listener import open_port
-from protocol.messages import DualUpdate, Packet
 from protocol.peers import Peer
-from protocol.sockets import public_key
+from protocol.transport import dialer
+from protocol.transport.driver import Driver
+from protocol.transport.listener import open_port
+from protocol.transport.sockets import public_key
+from protocol.wire import codec
+from protocol.wire.messages import DualUpdate, Packet
 from testbed.monitor import Monitor
 from testbed.plan import Addresses, new_secret_keys, plan_nodes
 from usernode.node import UserNode
@@ -74,7 +75,7 @@ class Network(AsyncExitStack):
         else:
             node = Monitor(*common, timeline)
         descriptor = self.listening(name).detach() if name in self.ports else None
-        driver = Driver(node, file, self.keys[name], self.notices.append, descriptor)
+        driver = Driver(node, file.listen, self.keys[name], self.notices.append, descriptor)
         return await self.enter_async_context(driver)
 
     def listening(self, name):

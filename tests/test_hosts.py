@@ -15,12 +15,12 @@ import tomli_w
 
 from cellbeam import InputError, Problem, load, solve
 from cellbeam.loading import load_scenario
-from protocol import health
 from protocol.addresses import split_address
-from protocol.config import NodeFile, read_node_file
-from protocol.keys import introduction
 from protocol.peers import Peer
-from protocol.process import require_keys_beyond_loopback
+from protocol.runtime import health
+from protocol.runtime.config import NodeFile, read_node_file
+from protocol.runtime.keys import introduction
+from protocol.runtime.process import require_keys_beyond_loopback
 from testbed.deployment import write_deployment
 from testbed.hosts_file import place_nodes
 from testbed.plan import directory

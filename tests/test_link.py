@@ -7,10 +7,10 @@ from random import Random
 import pytest
 
 from cellbeam.scenarios.settings import Settings
-from protocol import inbox, outbox
-from protocol.errors import PeerError
-from protocol.link import PACKET_BYTES, Link
-from protocol.messages import CsiForward, DualUpdate
+from protocol.delivery import inbox, outbox
+from protocol.delivery.link import PACKET_BYTES, Link
+from protocol.wire.errors import PeerError
+from protocol.wire.messages import CsiForward, DualUpdate
 
 STEP_S = 0.02
 SETTINGS = Settings()

@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 
 from cellbeam import limits
-from protocol import codec, inbox, messages
-from protocol.errors import Reason
-from protocol.packing import pack_beams, pack_matrices, unpack_matrices
-from protocol.trace import trace_line
+from protocol.delivery import inbox
+from protocol.runtime.trace import trace_line
+from protocol.wire import codec, messages
+from protocol.wire.errors import Reason
+from protocol.wire.packing import pack_beams, pack_matrices, unpack_matrices
 from tests.wire import recording
 
 PAGE = (Path(__file__).parent.parent / "docs" / "protocol.md").read_text(encoding="utf-8")

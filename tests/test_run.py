@@ -131,7 +131,7 @@ def test_a_suspended_node_does_not_outlive_the_launcher(tmp_path):
 
 
 def test_a_node_whose_loop_is_stuck_ends_with_its_input():
-    stuck = "from protocol.lifeline import *; follow_launcher()\nwhile True: pass"
+    stuck = "from protocol.runtime.lifeline import *; follow_launcher()\nwhile True: pass"
     assert subprocess.run([sys.executable, "-c", stuck], input=b"\n", timeout=60).returncode == 0
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from cellbeam import Problem, load, solve
-from protocol.packing import unpack_matrices
+from protocol.wire.packing import unpack_matrices
 from tests.commands import assert_meets_targets
 from tests.networks import KINDS, network
 from tests.simulations import assert_reaches_optimum, simulation_of, stations

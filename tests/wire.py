@@ -7,7 +7,7 @@ from functools import cache
 import msgpack
 import numpy as np
 
-from protocol import codec
+from protocol.wire import codec
 from tests.simulations import simulation_of
 
 ANTENNAS = 4

@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from protocol.command import node_main
+from protocol.runtime.command import node_main
 
 if TYPE_CHECKING:
-    from protocol.process import Builder
+    from protocol.runtime.process import Builder
 
 
 def _builder() -> "Builder":
-    from protocol.process import Builder
+    from protocol.runtime.process import Builder
     from usernode.from_file import build_user_node
 
     return Builder("users", build_user_node)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cellbeam.arrays import Complexes, traces
-from protocol.messages import CsiReport
-from protocol.packing import pack_matrices
+from protocol.wire.messages import CsiReport
+from protocol.wire.packing import pack_matrices
 
 
 def csi_reports(

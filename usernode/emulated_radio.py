@@ -9,8 +9,8 @@ from cellbeam.arrays import Complexes, traces
 from cellbeam.maths.gains import beam_gains
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
-from protocol.errors import PeerError
-from protocol.messages import Transmission
+from protocol.wire.errors import PeerError
+from protocol.wire.messages import Transmission
 from usernode.estimation import estimated
 from usernode.radio import Measurement
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
-from protocol.config import NodeFile, read_timeline
 from protocol.peers import bs_name
+from protocol.runtime.config import NodeFile, read_timeline
 from usernode.node import UserNode
 
 

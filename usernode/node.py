@@ -8,7 +8,10 @@ from cellbeam.arrays import Complexes, traces
 from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
-from protocol.messages import (
+from protocol.node import Node
+from protocol.pace import Pace
+from protocol.peers import Peer, Role, bs_index, bs_name
+from protocol.wire.messages import (
     Attach,
     AttachedUser,
     CsiReport,
@@ -16,9 +19,6 @@ from protocol.messages import (
     Transmission,
     UserTelemetry,
 )
-from protocol.node import Node
-from protocol.pace import Pace
-from protocol.peers import Peer, Role, bs_index, bs_name
 from usernode.csi import csi_reports
 from usernode.emulated_radio import EmulatedRadio
 from usernode.power import demand_w

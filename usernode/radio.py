@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from cellbeam.arrays import Complexes
-from protocol.messages import Transmission
+from protocol.wire.messages import Transmission
 
 
 class Measurement(NamedTuple):

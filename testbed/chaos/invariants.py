@@ -8,8 +8,8 @@ import numpy as np
 
 from cellbeam.problem import Problem
 from cellbeam.solver.central import solve
-from protocol.messages import BsTelemetry, Emission, Packet, Slot, Transmission, slot_of
 from protocol.node import Effects, Node
+from protocol.wire.messages import BsTelemetry, Emission, Packet, Slot, Transmission, slot_of
 from testbed.chaos.schedule import MIN_CLOCK_RATE
 from testbed.judge import Assessment
 from testbed.monitor import Monitor

@@ -10,9 +10,9 @@ import numpy as np
 
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.solver.central import solve
-from protocol.messages import Frame, Packet
 from protocol.node import Effects, Node
 from protocol.peers import MONITOR
+from protocol.wire.messages import Frame, Packet
 from testbed.chaos import invariants
 from testbed.chaos.invariants import Violation
 from testbed.chaos.networks import draw_scenario

@@ -5,7 +5,7 @@ import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-from protocol.command import use_one_blas_thread
+from protocol.runtime.command import use_one_blas_thread
 
 RECOVERY_S = 60.0
 

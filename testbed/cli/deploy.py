@@ -10,7 +10,7 @@ from typer import Option
 from cellbeam.errors import InputError, printable
 from cellbeam.loading import builtin_names, load_scenario
 from cellbeam.scenarios.scenario import Scenario
-from protocol.config import COMMANDS
+from protocol.runtime.config import COMMANDS
 from testbed.cli import options
 from testbed.containers import compose, swarm
 from testbed.deployment import write_deployment

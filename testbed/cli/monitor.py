@@ -14,13 +14,18 @@ from typer import Argument, Exit, Option
 
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
-from protocol import health
 from protocol.addresses import split_address
-from protocol.config import NodeFile, read_node_file, read_secret_key, read_timeline
-from protocol.driver import Driver
-from protocol.logs import Log
 from protocol.node import Notice
-from protocol.process import require_keys_beyond_loopback, run_on_uvloop, stay_up, stop_on_signals
+from protocol.runtime import health
+from protocol.runtime.config import NodeFile, read_node_file, read_secret_key, read_timeline
+from protocol.runtime.logs import Log
+from protocol.runtime.process import (
+    require_keys_beyond_loopback,
+    run_on_uvloop,
+    stay_up,
+    stop_on_signals,
+)
+from protocol.transport.driver import Driver
 from testbed.cli import options
 from testbed.dashboard.port import open_dashboard_port, page_url
 from testbed.display import verdict_line
@@ -73,7 +78,7 @@ def monitor(
         require_keys_beyond_loopback(file, node_file)
     node = Monitor(file.settings, file.peers, secrets.randbits(64), read_timeline(file, node_file))
     log = Log(file.name, as_json=log_format is LogFormat.JSON)
-    driver = Driver(node, file, read_secret_key(file, node_file), log)
+    driver = Driver(node, file.listen, read_secret_key(file, node_file), log)
     driver.after_tick.append(_VerdictLog(node, log))
     dashboard: AbstractAsyncContextManager[None] = nullcontext()
     if not no_dashboard:

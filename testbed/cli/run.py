@@ -10,8 +10,8 @@ from typing import Annotated
 import typer
 
 from cellbeam.scenarios.scenario import Scenario
-from protocol.process import run_on_uvloop, stop_on_signals
-from protocol.trace import open_trace
+from protocol.runtime.process import run_on_uvloop, stop_on_signals
+from protocol.runtime.trace import open_trace
 from testbed.cli import options
 from testbed.dashboard.port import open_dashboard_port, page_url
 from testbed.display import Progress

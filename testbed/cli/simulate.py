@@ -11,7 +11,7 @@ import typer
 from cellbeam.errors import InputError, printable
 from cellbeam.files.validation import naming
 from cellbeam.loading import load_scenario
-from protocol.trace import open_trace, trace_line
+from protocol.runtime.trace import open_trace, trace_line
 from testbed.chaos.invariants import Violation
 from testbed.chaos.simulation import ChaosSimulation, chaos_scenario
 from testbed.chaos.sweep import failure_text

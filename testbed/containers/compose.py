@@ -8,8 +8,8 @@ from pathlib import Path
 from cellbeam.files.text import read_text
 from cellbeam.files.validation import naming
 from cellbeam.scenarios.scenario import Scenario
-from protocol.config import COMMANDS
 from protocol.peers import Peer
+from protocol.runtime.config import COMMANDS
 from testbed.containers import layout
 from testbed.containers.snapshot import write_snapshot
 from testbed.folders import NODE_FILE

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from cellbeam.files.validation import naming
 from cellbeam.scenarios.scenario import Scenario
-from protocol.config import read_node_file, read_timeline
 from protocol.peers import MONITOR
+from protocol.runtime.config import read_node_file, read_timeline
 from testbed.containers.layout import container_addresses
 from testbed.folders import NODE_FILE, write_public_files
 from testbed.plan import CHANNELS_FILE, new_secret_keys, plan_nodes

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cellbeam.errors import InputError
-from protocol.command import use_one_blas_thread
+from protocol.runtime.command import use_one_blas_thread
 
 
 def main() -> None:
@@ -38,9 +38,9 @@ def _impair(node_file: Path, backhaul_host: str | None) -> Path:
 
     from cellbeam.files.validation import validate
     from cellbeam.scenarios.settings import Settings
-    from protocol.config import read_node_file
-    from protocol.logs import Log
     from protocol.node import Notice
+    from protocol.runtime.config import read_node_file
+    from protocol.runtime.logs import Log
     from testbed.containers.netem import Impairment, impairment_from
 
     impairment = impairment_from(os.environ)

@@ -7,8 +7,8 @@ from typing import Any
 
 from cellbeam.files.validation import naming
 from cellbeam.scenarios.scenario import Scenario
-from protocol.config import COMMANDS
 from protocol.peers import Peer
+from protocol.runtime.config import COMMANDS
 from testbed.containers import layout
 from testbed.deployment import write_deployment
 from testbed.folders import NODE_FILE

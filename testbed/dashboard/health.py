@@ -4,8 +4,8 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Literal
 
-from protocol.messages import BsTelemetry, Counters
 from protocol.peers import bs_index
+from protocol.wire.messages import BsTelemetry, Counters
 from testbed.monitor import Monitor
 
 Health = Literal["healthy", "waiting", "silent", "gone"]

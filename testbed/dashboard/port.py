@@ -6,7 +6,7 @@ from contextlib import suppress
 from cellbeam.errors import InputError, printable
 from cellbeam.files.validation import naming
 from protocol.addresses import join_address, require_host, split_address
-from protocol.listener import open_port
+from protocol.transport.listener import open_port
 
 DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 8400
 

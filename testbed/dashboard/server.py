@@ -15,7 +15,7 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from protocol.addresses import is_numeric
-from protocol.driver import Driver
+from protocol.transport.driver import Driver
 from testbed.dashboard import metrics
 from testbed.dashboard.view import View
 from testbed.monitor import Monitor

@@ -8,12 +8,12 @@ import numpy as np
 
 from cellbeam.arrays import Floats, Indices
 from cellbeam.certificate.bounds import lower_bound_w
-from protocol.messages import BsTelemetry
 from protocol.peers import MONITOR
+from protocol.wire.messages import BsTelemetry
 from testbed.monitor import Monitor
 
 if TYPE_CHECKING:
-    from protocol.driver import Driver
+    from protocol.transport.driver import Driver
     from testbed.simulator import Simulation
 
 MAX_FOLLOWED_USERS = 32

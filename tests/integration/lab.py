@@ -10,8 +10,8 @@ from asyncio.subprocess import PIPE
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import NamedTuple
 
-from protocol.config import COMMANDS
 from protocol.peers import MONITOR
+from protocol.runtime.config import COMMANDS
 from testbed.deployment import write_deployment
 from testbed.plan import Addresses, directory
 from tests.commands import command, strict_json

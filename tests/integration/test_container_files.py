@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from cellbeam.errors import InputError
 from cellbeam.loading import load_scenario
-from protocol.config import read_node_file
+from protocol.runtime.config import read_node_file
 from testbed.cli.app import app
 from testbed.containers.snapshot import read_snapshot
 from tests.integration.tools import ROOT

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from cellbeam.errors import InputError
-from protocol.config import read_node_file, read_secret_key
+from protocol.runtime.config import read_node_file, read_secret_key
 from testbed.containers.netem import Impairment, impairment_from
 from tests.integration.test_container_files import deploy
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from cellbeam.errors import InputError
-from protocol.health import check_health, default_health_path
-from protocol.lifeline import follow_launcher
+from protocol.runtime.health import check_health, default_health_path
+from protocol.runtime.lifeline import follow_launcher
 
 if TYPE_CHECKING:
-    from protocol.process import Builder
+    from protocol.runtime.process import Builder
 
 
 def use_one_blas_thread() -> None:
@@ -48,12 +48,12 @@ def node_main(program: str, summary: str, load_builder: Callable[[], "Builder"])
         told_to_start = follow_launcher() if options.supervised else None
         use_one_blas_thread()
         if getattr(options, "introduce", False):
-            from protocol.config import read_node_file
-            from protocol.keys import introduction
+            from protocol.runtime.config import read_node_file
+            from protocol.runtime.keys import introduction
 
             print(introduction(read_node_file(options.node_file, "users"), options.node_file))
         else:
-            from protocol.process import run_node
+            from protocol.runtime.process import run_node
 
             run_node(load_builder(), options, told_to_start)
     except InputError as error:

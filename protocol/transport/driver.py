@@ -10,16 +10,15 @@ from typing import Self
 
 import zmq
 
-from protocol import codec
-from protocol.config import NodeFile
-from protocol.dialer import NO_ANSWER, Dialer, key_pair
-from protocol.errors import PeerError
-from protocol.impairment import backhaul_delay_s
-from protocol.listener import Listener
-from protocol.messages import Frame, Listen
 from protocol.node import Node, Notice
-from protocol.peers import MONITOR
-from protocol.sockets import Socket
+from protocol.peers import MONITOR, dials
+from protocol.transport.dialer import NO_ANSWER, Dialer, key_pair
+from protocol.transport.impairment import backhaul_delay_s
+from protocol.transport.listener import Listener
+from protocol.transport.sockets import Socket
+from protocol.wire import codec
+from protocol.wire.errors import PeerError
+from protocol.wire.messages import Frame, Listen
 
 _LISTEN_PERIOD_S = 10.0  # traffic is what makes TCP notice a dead connection
 _REMINDER_S = 30.0
@@ -35,7 +34,7 @@ class Driver(AbstractAsyncContextManager["Driver"]):
     def __init__(
         self,
         node: Node,
-        file: NodeFile,
+        listen: str | None,
         secret_key: bytes | None,
         log: Callable[[Notice], None],
         port_descriptor: int | None = None,
@@ -43,7 +42,7 @@ class Driver(AbstractAsyncContextManager["Driver"]):
     ) -> None:
         self.node = node
         self.after_tick: list[Callable[[], None]] = []
-        self._file, self._log, self._tap = file, log, tap
+        self._listen, self._log, self._tap = listen, log, tap
         self._keys, self._port_descriptor = key_pair(secret_key), port_descriptor
         self._listener: Listener | None = None
         self._dialers: dict[str, Dialer] = {}
@@ -63,10 +62,10 @@ class Driver(AbstractAsyncContextManager["Driver"]):
         self.failed: asyncio.Future[None] = self._loop.create_future()
         self._context: zmq.Context[Socket] = zmq.Context()
         self._context.max_sockets = 8192
-        if self._file.listen is not None:
+        if self._listen is not None:
             self._listener = Listener(
                 self._context,
-                self._file.listen,
+                self._listen,
                 self._port_descriptor,
                 self._keys[0] if self._keys else None,
                 self.node.peers,
@@ -170,7 +169,7 @@ class Driver(AbstractAsyncContextManager["Driver"]):
     def _send(self, peer: str, data: bytes) -> None:
         if self._tap is not None:
             self._tap(self.node.name, peer, data)
-        if not self._file.dials(self.node.peers[peer]):
+        if not self._dials(peer):
             self._answer(peer, data)
             return
         dialer, settings = self._dialer(peer), self.node.settings
@@ -189,6 +188,9 @@ class Driver(AbstractAsyncContextManager["Driver"]):
         if self._listener and peer in self._routes:  # noqa: SIM102
             if not self._listener.send(self._routes[peer], data):
                 del self._routes[peer]
+
+    def _dials(self, peer: str) -> bool:
+        return dials(self.node.role, self.node.peers[peer].role)
 
     def _dialer(self, peer: str) -> Dialer:
         if peer not in self._dialers:
@@ -216,7 +218,7 @@ class Driver(AbstractAsyncContextManager["Driver"]):
         frame = self._on_frame(data, sender)
         if self._listener is not None and self.node.dropped["version"] > refusals:
             self._listener.send(route, self._listen_frame)  # any frame tells it our version
-        if frame is not None and not self._file.dials(self.node.peers[frame.sender]):
+        if frame is not None and not self._dials(frame.sender):
             is_new = self._routes.get(frame.sender) != route
             self._routes[frame.sender] = route
             if is_new and self._transmission is not None:

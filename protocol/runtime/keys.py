@@ -6,8 +6,8 @@ from pathlib import Path
 
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
-from protocol.config import NodeFile, read_key_file
-from protocol.sockets import public_key
+from protocol.runtime.config import NodeFile, read_key_file
+from protocol.transport.sockets import public_key
 
 
 def key_is_exposed(file: NodeFile, path: Path) -> bool:

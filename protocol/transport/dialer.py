@@ -13,7 +13,7 @@ import zmq
 
 from protocol.addresses import is_numeric, join_address, split_address
 from protocol.peers import Peer
-from protocol.sockets import Reader, Socket, new_socket, public_key, watch_events
+from protocol.transport.sockets import Reader, Socket, new_socket, public_key, watch_events
 
 T = TypeVar("T")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cellbeam.arrays import Complexes, Mask
 from cellbeam.maths.correlation import MatrixError, cleaned
-from protocol.errors import PeerError
+from protocol.wire.errors import PeerError
 
 
 @cache

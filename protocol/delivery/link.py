@@ -9,9 +9,9 @@ from collections import deque
 from random import Random
 
 from cellbeam.scenarios.settings import Settings
-from protocol.inbox import Inbox
-from protocol.messages import Echo, Message, Packet, Telemetry
-from protocol.outbox import Outbox, Unacked, size_bytes
+from protocol.delivery.inbox import Inbox
+from protocol.delivery.outbox import Outbox, Unacked, size_bytes
+from protocol.wire.messages import Echo, Message, Packet, Telemetry
 
 ACK_DELAY_S = 0.01  # long enough for most acknowledgements to ride on news
 PACKET_BYTES = 256 * 1024

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from protocol.errors import PeerError
-from protocol.messages import Matrix, Message, Roster, Slot, slot_of
+from protocol.wire.errors import PeerError
+from protocol.wire.messages import Matrix, Message, Roster, Slot, slot_of
 
 MAX_MATRICES = 2**17
 MAX_MATRIX_BYTES = 2 * 1024**3

@@ -18,15 +18,15 @@ import uvloop
 
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
-from protocol import health
 from protocol.addresses import is_loopback, split_address
-from protocol.config import NodeFile, read_node_file, read_secret_key
-from protocol.driver import Driver
-from protocol.keys import key_is_exposed
-from protocol.logs import Log
 from protocol.node import Node, Notice
 from protocol.peers import Role
-from protocol.trace import descriptor_tap
+from protocol.runtime import health
+from protocol.runtime.config import NodeFile, read_node_file, read_secret_key
+from protocol.runtime.keys import key_is_exposed
+from protocol.runtime.logs import Log
+from protocol.runtime.trace import descriptor_tap
+from protocol.transport.driver import Driver
 
 T = TypeVar("T")
 
@@ -79,7 +79,9 @@ def run_node(
     node = builder.build(file, path, secrets.randbits(64))
     log = Log(file.name, as_json=options.log_format == "json")
     tap = None if options.trace_descriptor is None else descriptor_tap(options.trace_descriptor)
-    driver = Driver(node, file, read_secret_key(file, path), log, options.port_descriptor, tap)
+    driver = Driver(
+        node, file.listen, read_secret_key(file, path), log, options.port_descriptor, tap
+    )
     gc.freeze()  # start-up objects live for ever, so collections need not walk them
     with naming(path):
         run_on_uvloop(_serve(driver, file, options, log, told_to_start))

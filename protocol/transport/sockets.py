@@ -9,7 +9,7 @@ from itertools import count
 import zmq
 from zmq.utils import z85
 
-from protocol.codec import MAX_FRAME_BYTES
+from protocol.wire.codec import MAX_FRAME_BYTES
 
 Socket = zmq.Socket[bytes]
 

@@ -8,9 +8,9 @@ import zmq
 
 from cellbeam.errors import InputError
 from protocol.addresses import join_address, split_address
-from protocol.errors import PeerError
 from protocol.peers import Peer
-from protocol.sockets import Reader, Socket, new_socket, watch_events
+from protocol.transport.sockets import Reader, Socket, new_socket, watch_events
+from protocol.wire.errors import PeerError
 
 _HANDSHAKE_FAILURES = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 

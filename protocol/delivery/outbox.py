@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
-from protocol.messages import Matrix, Message, Roster, Slot, slot_of
+from protocol.wire.messages import Matrix, Message, Roster, Slot, slot_of
 
 WINDOW_BYTES = 4 * 1024**2  # of matrices in flight
 

@@ -6,8 +6,8 @@ import msgpack
 from pydantic import ValidationError
 
 from cellbeam.errors import printable
-from protocol.errors import PeerError
-from protocol.messages import VERSION, Frame, Message
+from protocol.wire.errors import PeerError
+from protocol.wire.messages import VERSION, Frame, Message
 
 MAX_FRAME_BYTES = 16 * 1024**2
 

@@ -1,0 +1,270 @@
+"""Everything that nodes say to each other. docs/protocol.md specifies it."""
+
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from cellbeam import limits
+from cellbeam.arrays import Complexes, Floats
+from protocol.wire.packing import unpack_beams
+
+VERSION = (1, 0)  # major, minor
+MAX_VALUE = 1e80  # of any dual, power or gain
+MAX_ROW_USERS = 256
+
+Count = Annotated[int, Field(ge=0, lt=2**63)]
+UserId = Annotated[int, Field(ge=0, lt=2**31)]
+BsIndex = Annotated[int, Field(ge=0, lt=limits.MAX_BASE_STATIONS)]
+Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_-]{0,31}$")]
+Time = Annotated[float, Field(ge=-1e12, le=1e12)]
+Value = Annotated[float, Field(ge=0, le=MAX_VALUE)]
+Users = Annotated[tuple[UserId, ...], Field(max_length=limits.MAX_USERS)]
+Values = Annotated[tuple[Value, ...], Field(max_length=limits.MAX_USERS)]
+
+# A link holds one value in each slot: the newest that it has been sent.
+Slot = tuple[str] | tuple[str, int] | tuple[str, int, int]
+
+
+class Wire(BaseModel):
+    """Unknown fields are ignored, so that a later minor version can add some."""
+
+    model_config = ConfigDict(frozen=True, strict=True, extra="ignore", allow_inf_nan=False)
+
+
+def _require_one_each(users: tuple[int, ...], *columns: tuple[object, ...]) -> None:
+    if len(set(users)) != len(users):
+        raise ValueError("a user is listed twice")
+    if any(len(column) != len(users) for column in columns):
+        raise ValueError("each list must have one entry for each user")
+
+
+class AttachedUser(Wire):
+    user: UserId
+    sinr_target_db: float = Field(ge=-limits.MAX_TARGET_DB, le=limits.MAX_TARGET_DB)
+    noise_w: float = Field(ge=limits.MIN_LEVEL, le=limits.MAX_LEVEL)
+    links: tuple[BsIndex, ...] = Field(max_length=limits.MAX_BASE_STATIONS)
+
+
+class Attach(Wire):
+    """User node to serving BS: all its users in this cell, and the BSs that each one hears."""
+
+    type: Literal["attach"] = "attach"
+    users: tuple[AttachedUser, ...] = Field(max_length=limits.MAX_USERS)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_one_each(tuple(entry.user for entry in self.users))
+        return self
+
+    @property
+    def matrix_slots(self) -> set[Slot]:
+        return {("csi_report", entry.user, bs) for entry in self.users for bs in entry.links}
+
+
+class CsiReport(Wire):
+    """User node to serving BS: the matrix from BS `bs` to one user."""
+
+    type: Literal["csi_report"] = "csi_report"
+    user: UserId
+    bs: BsIndex
+    matrix: bytes
+
+
+class CsiForward(Wire):
+    """Serving BS to neighbour: the matrix from that neighbour to one of the sender's users."""
+
+    type: Literal["csi_forward"] = "csi_forward"
+    user: UserId
+    matrix: bytes
+
+
+class Rows(Wire):
+    """How duals follow other duals while the sender's beams stay as they are.
+
+    `values` holds doubles, a row for each user of the update: a weight for the dual of each user
+    in `columns`, then a constant.
+    """
+
+    columns: tuple[UserId, ...] = Field(max_length=MAX_ROW_USERS)
+    values: bytes
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_one_each(self.columns)
+        if len(self.values) % (8 * (len(self.columns) + 1)):
+            raise ValueError("values must hold whole rows")
+        if not ((self.table >= 0) & (self.table <= MAX_VALUE)).all():
+            raise ValueError(f"values must lie between 0 and {MAX_VALUE:g}")
+        return self
+
+    @property
+    def table(self) -> Floats:
+        return np.frombuffer(self.values, dtype="<f8").reshape(-1, len(self.columns) + 1)
+
+
+class DualUpdate(Wire):
+    """Serving BS to neighbour: λ of every user of the sender that this neighbour disturbs."""
+
+    type: Literal["dual_update"] = "dual_update"
+    users: Users
+    duals: Values
+    rows: Rows | None = None  # while the sender finds convergence slow
+    # Under admission control. Above 1, a dual of the sender's is held down by its ceiling.
+    strain: Value | None = None
+    trying: bool | None = None  # its duals include a barred user on trial: keep the beams still
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_one_each(self.users, self.duals)
+        if self.rows is not None and len(self.rows.table) != len(self.users):
+            raise ValueError("rows must have one row for each user")
+        return self
+
+    @property
+    def matrix_slots(self) -> set[Slot]:
+        return {("csi_forward", user) for user in self.users}
+
+
+class PowerDemand(Wire):
+    """User node to serving BS: the power that each user asks for, and its measured own gain."""
+
+    type: Literal["power_demand"] = "power_demand"
+    revision: Count  # of the transmission that was measured
+    users: Users
+    power_w: Values
+    gains: Values
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_one_each(self.users, self.power_w, self.gains)
+        return self
+
+
+class Emission(Wire):
+    """A beam and a power for each user of a cell."""
+
+    antennas: int = Field(ge=1, le=limits.MAX_ANTENNAS)
+    users: Users
+    power_w: Values
+    beams: bytes
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_one_each(self.users, self.power_w)
+        unpack_beams(self.beams, len(self.users), self.antennas)
+        return self
+
+    @property
+    def beam_vectors(self) -> Complexes:
+        return unpack_beams(self.beams, len(self.users), self.antennas)
+
+    @cached_property
+    def covariance(self) -> Complexes:
+        """`Σ p w wᴴ`: all that a user of another cell can tell."""
+        weighted: Complexes = self.beam_vectors.T * np.array(self.power_w)
+        return weighted @ self.beam_vectors.conj()
+
+
+class Counters(Wire):
+    """Since the node started."""
+
+    sent: Count
+    received: Count
+    backhaul_messages: Count
+    backhaul_bytes: Count
+    dropped: dict[Name, Count] = Field(max_length=64)
+
+
+class BsTelemetry(Emission):
+    """BS to monitor: what it transmits, and its duals."""
+
+    type: Literal["bs_telemetry"] = "bs_telemetry"
+    duals: Values
+    unmet_demand: Value  # the largest relative difference between a power and its demand
+    settled: bool  # its duals are still, and its neighbours have them
+    barred: Users = ()  # attached, but left out by admission control
+    deciding: bool = False  # admission control has yet to make its first choice
+    neighbour_silence_s: dict[Name, Value] = Field(max_length=limits.MAX_BASE_STATIONS)
+    counters: Counters
+
+    @model_validator(mode="after")
+    def _one_dual_each(self) -> Self:
+        _require_one_each(self.users, self.duals)
+        return self
+
+
+class UserTelemetry(Wire):
+    """User node to monitor: who is present, and where they are attached."""
+
+    type: Literal["user_telemetry"] = "user_telemetry"
+    users: Users
+    serving_bs: tuple[BsIndex, ...] = Field(max_length=limits.MAX_USERS)
+    scenario_time_s: Time
+    counters: Counters
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_one_each(self.users, self.serving_bs)
+        return self
+
+
+Roster = Attach | DualUpdate  # each lists the matrices that go with it
+Matrix = CsiReport | CsiForward
+Telemetry = BsTelemetry | UserTelemetry
+Message = Roster | Matrix | PowerDemand | Telemetry
+
+
+def slot_of(message: Message) -> Slot:
+    if message.type == "csi_report":
+        return message.type, message.user, message.bs
+    if message.type == "csi_forward":
+        return message.type, message.user
+    return (message.type,)
+
+
+class Echo(Wire):
+    """The header of the packet that last arrived from the receiver."""
+
+    session: Count
+    seq: Count
+    clock_s: Time  # advanced by the time since it arrived
+
+
+class Packet(Wire):
+    """One frame on the link between two nodes."""
+
+    version: tuple[Count, Count] = VERSION
+    kind: Literal["packet"] = "packet"
+    sender: Name
+    to: Name
+    session: Count = Field(ge=1)
+    seq: Count = Field(ge=1)
+    clock_s: Time
+    peer_session: Count = 0  # the receiver's session that the sender follows
+    echo: Echo | None = None
+    acks: tuple[Count, ...] = Field(default=(), max_length=256)
+    messages: tuple[Annotated[Message, Field(discriminator="type")], ...] = Field(
+        default=(), max_length=1024
+    )
+
+
+class Transmission(Emission):
+    """What a BS has on the emulated air."""
+
+    version: tuple[Count, Count] = VERSION
+    kind: Literal["transmission"] = "transmission"
+    sender: Name
+    revision: Count
+
+
+class Listen(Wire):
+    """User node to any BS in range: send me your transmissions."""
+
+    version: tuple[Count, Count] = VERSION
+    kind: Literal["listen"] = "listen"
+    sender: Name
+
+
+Frame = Packet | Transmission | Listen
