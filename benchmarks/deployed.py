@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cellbeam.scenarios.scenario import Scenario
-from testbed.deployment import write_deployment
-from testbed.hosts_file import place_nodes
-from testbed.plan import directory
+from testbed.deploy.deployment import write_deployment
+from testbed.deploy.hosts_file import place_nodes
+from testbed.deploy.plan import directory
 from tests.deployed import Deployed, free_base_port
 
 MIB = 1024**2

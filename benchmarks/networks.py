@@ -7,7 +7,7 @@ from cellbeam import solve
 from cellbeam.scenarios.scenario import build_scenario
 from cellbeam.scenarios.schema import ScenarioFile
 from cellbeam.scenarios.settings import Settings
-from testbed.simulator import Simulation
+from testbed.runners.simulator import Simulation
 
 DELAY_MS = 20
 

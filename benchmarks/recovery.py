@@ -31,8 +31,8 @@ from cellbeam.loading import load_scenario
 from protocol.runtime.config import read_node_file, read_secret_key, read_timeline
 from protocol.runtime.process import run_on_uvloop
 from protocol.transport.driver import Driver
-from testbed.monitor import Monitor
-from testbed.waiting import wait_for
+from testbed.judging.monitor import Monitor
+from testbed.runners.waiting import wait_for
 from tests.deployed import Deployed
 
 _PATIENCE_S = 120.0

@@ -1,1 +1,5 @@
-"""The base station."""
+"""The base station.
+
+`node` routes messages and gives turns. The paper's four threads are `csi`, `duals`, `beams` and
+`power`.
+"""

@@ -6,7 +6,7 @@ from cellbeam import Problem, solve
 from cellbeam.loading import load_scenario
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
-from testbed.simulator import Simulation
+from testbed.runners.simulator import Simulation
 from tests.commands import assert_optimum
 
 

@@ -13,7 +13,7 @@ from testbed.chaos.invariants import Violation
 from testbed.chaos.schedule import Outage, Weather
 from testbed.chaos.simulation import ChaosSimulation
 from testbed.chaos.sweep import failure_of
-from testbed.monitor import Monitor
+from testbed.judging.monitor import Monitor
 from tests.commands import cellbeam
 from tests.simulations import simulation_of
 

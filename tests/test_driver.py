@@ -22,8 +22,8 @@ from protocol.transport.listener import open_port
 from protocol.transport.sockets import public_key
 from protocol.wire import codec
 from protocol.wire.messages import DualUpdate, Packet
-from testbed.monitor import Monitor
-from testbed.plan import Addresses, new_secret_keys, plan_nodes
+from testbed.deploy.plan import Addresses, new_secret_keys, plan_nodes
+from testbed.judging.monitor import Monitor
 from usernode.node import UserNode
 
 STRANGE_KEY = bytes(range(32))

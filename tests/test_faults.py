@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cellbeam import load, solve
-from testbed.outcome import Outcome
+from testbed.judging.outcome import Outcome
 from tests.commands import assert_meets_targets, assert_optimum
 from tests.simulations import assert_reaches_optimum, run_to_status, simulation_of
 

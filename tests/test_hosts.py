@@ -21,9 +21,9 @@ from protocol.runtime import health
 from protocol.runtime.config import NodeFile, read_node_file
 from protocol.runtime.keys import introduction
 from protocol.runtime.process import require_keys_beyond_loopback
-from testbed.deployment import write_deployment
-from testbed.hosts_file import place_nodes
-from testbed.plan import directory
+from testbed.deploy.deployment import write_deployment
+from testbed.deploy.hosts_file import place_nodes
+from testbed.deploy.plan import directory
 from tests.commands import assert_optimum, command, strict_json, wait_until
 from tests.deployed import Deployed, free_base_port
 

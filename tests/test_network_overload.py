@@ -5,7 +5,7 @@ import pytest
 
 from cellbeam import load, solve
 from cellbeam.scenarios.timeline import Event
-from testbed.outcome import Outcome
+from testbed.judging.outcome import Outcome
 from tests.commands import assert_optimum, cellbeam, cellbeam_json, column
 from tests.networks import bs_power_w, raised, surpluses, with_caps
 from tests.reference import case

@@ -14,7 +14,7 @@ from testbed.figures.ground import Ground
 from testbed.figures.history import History
 from testbed.figures.report import report_figure
 from testbed.figures.scene import Scene
-from testbed.outcome import Outcome
+from testbed.judging.outcome import Outcome
 from tests.simulations import simulation_of
 
 

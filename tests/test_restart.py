@@ -6,7 +6,7 @@ import pytest
 from bsnode.restart import KEEP_S, WAIT_S
 from cellbeam import load, solve
 from cellbeam.scenarios.timeline import Event
-from testbed.outcome import Outcome
+from testbed.judging.outcome import Outcome
 from tests.commands import assert_optimum
 from tests.simulations import (
     assert_reaches_optimum,

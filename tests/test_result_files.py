@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from cellbeam import InputError, load
 from cellbeam.files.problems import write_npz
-from testbed.result_files import require_writable, write_outcome
+from testbed.output.result_files import require_writable, write_outcome
 from tests.commands import column
 from tests.saved_arrays import cellbeam_here, save_v73
 

@@ -6,7 +6,7 @@ import pytest
 from cellbeam import Problem, certify
 from cellbeam.loading import load_scenario
 from cellbeam.scenarios.timeline import Event
-from testbed.simulator import Simulation
+from testbed.runners.simulator import Simulation
 from tests.commands import cellbeam_json
 from tests.simulations import simulation_of
 

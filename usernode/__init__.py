@@ -1,1 +1,4 @@
-"""The user node and its radio."""
+"""The user node: it reports its channels (`csi`) and demands power (`power`).
+
+It sees the world only through a `radio`, which in an emulation works from the true channels.
+"""

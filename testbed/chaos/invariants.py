@@ -11,9 +11,9 @@ from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
 from protocol.wire.messages import BsTelemetry, Emission, Packet, Slot, Transmission, slot_of
 from testbed.chaos.schedule import MIN_CLOCK_RATE
-from testbed.judge import Assessment
-from testbed.monitor import Monitor
-from testbed.plan import cap_w
+from testbed.deploy.plan import cap_w
+from testbed.judging.judge import Assessment
+from testbed.judging.monitor import Monitor
 
 _MAX_RING_LENGTH = 256  # of the fixed-size histories that nodes keep
 _NOTHING = (), (), b""  # the `_state` of a BS that serves nobody

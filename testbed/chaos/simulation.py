@@ -17,9 +17,9 @@ from testbed.chaos import invariants
 from testbed.chaos.invariants import Violation
 from testbed.chaos.networks import draw_scenario
 from testbed.chaos.schedule import Outage, Partition, PathKind, draw_schedule, log_uniform
-from testbed.monitor import Monitor
-from testbed.outcome import Outcome
-from testbed.simulator import AIR_S, Host, Simulation
+from testbed.judging.monitor import Monitor
+from testbed.judging.outcome import Outcome
+from testbed.runners.simulator import AIR_S, Host, Simulation
 
 
 def draw_length_s(seed: int) -> float:

@@ -13,9 +13,9 @@ from cellbeam.scenarios.scenario import Scenario
 from protocol.runtime.config import COMMANDS
 from testbed.cli import options
 from testbed.containers import compose, swarm
-from testbed.deployment import write_deployment
-from testbed.hosts_file import DEFAULT_BASE_PORT, place_nodes
-from testbed.plan import directory
+from testbed.deploy.deployment import write_deployment
+from testbed.deploy.hosts_file import DEFAULT_BASE_PORT, place_nodes
+from testbed.deploy.plan import directory
 
 
 class Target(StrEnum):

@@ -53,8 +53,8 @@ def import_channels(
     """Make a problem file from channels in any layout. With only FILE, list what it holds."""
     # Imported here, so that the other commands do not wait for them.
     from cellbeam.importing.channels import Request, run_import
-    from testbed.import_advice import advice_lines
-    from testbed.import_summary import summary_lines
+    from testbed.output.import_advice import advice_lines
+    from testbed.output.import_summary import summary_lines
 
     if axes is None and preset is None:
         _show(advice_lines(files, var or ()))

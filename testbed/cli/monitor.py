@@ -28,10 +28,10 @@ from protocol.runtime.process import (
 from protocol.transport.driver import Driver
 from testbed.cli import options
 from testbed.dashboard.port import open_dashboard_port, page_url
-from testbed.display import verdict_line
-from testbed.monitor import Monitor
-from testbed.outcome import Outcome
-from testbed.waiting import wait_for_outcome
+from testbed.judging.monitor import Monitor
+from testbed.judging.outcome import Outcome
+from testbed.output.display import verdict_line
+from testbed.runners.waiting import wait_for_outcome
 
 _REPEAT_S = 2.0  # between lines about an unfinished state
 

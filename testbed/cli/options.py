@@ -15,13 +15,13 @@ from cellbeam.files.validation import naming, validate
 from cellbeam.loading import builtin_names, load_scenario
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
-from testbed.display import print_outcome
 from testbed.figures.history import History
-from testbed.outcome import Outcome
-from testbed.result_files import require_writable, write_outcome
+from testbed.judging.outcome import Outcome
+from testbed.output.display import print_outcome
+from testbed.output.result_files import require_writable, write_outcome
 
 if TYPE_CHECKING:
-    from testbed.simulator import Simulation
+    from testbed.runners.simulator import Simulation
 
 DEFAULT_TIMEOUT_S = 60.0
 

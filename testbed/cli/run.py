@@ -14,10 +14,10 @@ from protocol.runtime.process import run_on_uvloop, stop_on_signals
 from protocol.runtime.trace import open_trace
 from testbed.cli import options
 from testbed.dashboard.port import open_dashboard_port, page_url
-from testbed.display import Progress
-from testbed.launcher import LocalNetwork
-from testbed.outcome import Outcome
-from testbed.waiting import wait_for, wait_for_outcome
+from testbed.judging.outcome import Outcome
+from testbed.output.display import Progress
+from testbed.runners.launcher import LocalNetwork
+from testbed.runners.waiting import wait_for, wait_for_outcome
 
 _START_UP_S, _START_UP_PER_NODE_S = 60.0, 3.0
 

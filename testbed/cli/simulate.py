@@ -16,8 +16,8 @@ from testbed.chaos.invariants import Violation
 from testbed.chaos.simulation import ChaosSimulation, chaos_scenario
 from testbed.chaos.sweep import failure_text
 from testbed.cli import options
-from testbed.display import Progress
-from testbed.simulator import AIR_S, Simulation
+from testbed.output.display import Progress
+from testbed.runners.simulator import AIR_S, Simulation
 
 
 def simulate(

@@ -11,7 +11,7 @@ from cellbeam.loading import load_scenario
 from cellbeam.scenarios.handover import after_events
 from cellbeam.solver import central as solver
 from testbed.cli import options
-from testbed.outcome import Outcome
+from testbed.judging.outcome import Outcome
 
 Margin = Annotated[
     bool, typer.Option("--margin", help="Also find how far all targets could rise together.")

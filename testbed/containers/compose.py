@@ -12,8 +12,8 @@ from protocol.peers import Peer
 from protocol.runtime.config import COMMANDS
 from testbed.containers import layout
 from testbed.containers.snapshot import write_snapshot
-from testbed.folders import NODE_FILE
-from testbed.plan import directory
+from testbed.deploy.folders import NODE_FILE
+from testbed.deploy.plan import directory
 
 COMPOSE_FILE = "docker-compose.yml"
 SOURCE_VARIABLE = "CELLBEAM_SOURCE"

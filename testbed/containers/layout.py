@@ -7,7 +7,7 @@ from cellbeam.files.validation import naming
 from cellbeam.problem import Problem
 from protocol.peers import Peer, Role
 from testbed.containers.netem import VARIABLES
-from testbed.plan import Addresses, directory
+from testbed.deploy.plan import Addresses, directory
 
 USER_ID = 10001  # as in the Dockerfile
 IMAGE = "${CELLBEAM_IMAGE:-cellbeam}"

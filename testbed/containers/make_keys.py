@@ -11,7 +11,7 @@ from cellbeam.loading import load_scenario
 from testbed.containers.layout import USER_ID, container_addresses
 from testbed.containers.netem import impairment_from
 from testbed.containers.snapshot import read_snapshot
-from testbed.deployment import write_deployment
+from testbed.deploy.deployment import write_deployment
 
 
 def main() -> None:

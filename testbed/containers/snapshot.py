@@ -11,8 +11,8 @@ from cellbeam.scenarios.scenario import Scenario
 from protocol.peers import MONITOR
 from protocol.runtime.config import read_node_file, read_timeline
 from testbed.containers.layout import container_addresses
-from testbed.folders import NODE_FILE, write_public_files
-from testbed.plan import CHANNELS_FILE, new_secret_keys, plan_nodes
+from testbed.deploy.folders import NODE_FILE, write_public_files
+from testbed.deploy.plan import CHANNELS_FILE, new_secret_keys, plan_nodes
 
 
 def write_snapshot(scenario: Scenario, folder: Path) -> str:

@@ -10,9 +10,9 @@ from cellbeam.scenarios.scenario import Scenario
 from protocol.peers import Peer
 from protocol.runtime.config import COMMANDS
 from testbed.containers import layout
-from testbed.deployment import write_deployment
-from testbed.folders import NODE_FILE
-from testbed.plan import CHANNELS_FILE, SECRET_KEY_FILE, directory
+from testbed.deploy.deployment import write_deployment
+from testbed.deploy.folders import NODE_FILE
+from testbed.deploy.plan import CHANNELS_FILE, SECRET_KEY_FILE, directory
 
 STACK_FILE = "stack.yml"
 

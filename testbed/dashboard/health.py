@@ -6,7 +6,7 @@ from typing import Literal
 
 from protocol.peers import bs_index
 from protocol.wire.messages import BsTelemetry, Counters
-from testbed.monitor import Monitor
+from testbed.judging.monitor import Monitor
 
 Health = Literal["healthy", "waiting", "silent", "gone"]
 Freshness = Literal["fresh", "late", "stale", "unknown"]

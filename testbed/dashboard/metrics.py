@@ -12,7 +12,7 @@ from cellbeam.result import Status
 from protocol.peers import MONITOR, bs_name
 from testbed.dashboard import health
 from testbed.figures.history import reported_powers_and_duals
-from testbed.monitor import Monitor
+from testbed.judging.monitor import Monitor
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -18,7 +18,7 @@ from protocol.addresses import is_numeric
 from protocol.transport.driver import Driver
 from testbed.dashboard import metrics
 from testbed.dashboard.view import View
-from testbed.monitor import Monitor
+from testbed.judging.monitor import Monitor
 
 T = TypeVar("T")
 

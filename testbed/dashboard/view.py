@@ -13,12 +13,12 @@ from cellbeam.arrays import Floats
 from cellbeam.errors import printable
 from protocol.peers import bs_index
 from testbed.dashboard import health
-from testbed.display import verdict_line
 from testbed.figures.ground import FEW_CELLS, Ground
 from testbed.figures.history import RECENT_S, History, reported_powers_and_duals
 from testbed.figures.scene import Scene, cell_colours
-from testbed.monitor import Monitor
-from testbed.outcome import Outcome
+from testbed.judging.monitor import Monitor
+from testbed.judging.outcome import Outcome
+from testbed.output.display import verdict_line
 
 Json = dict[str, Any]
 

@@ -14,7 +14,7 @@ from testbed.experiments.lockstep import Lockstep
 from testbed.experiments.spread import draw_spread, spread
 from testbed.figures.history import History
 from testbed.figures.style import AMBER, BLUE, INK, plain_log_y
-from testbed.simulator import Simulation
+from testbed.runners.simulator import Simulation
 
 _COLOURS: dict[Algorithm, str] = {"paper": AMBER, "fast": BLUE}
 _TARGETS_DB = (-10.0, -5.0, 0.0, 5.0)

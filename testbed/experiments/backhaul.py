@@ -11,7 +11,7 @@ from testbed.experiments.drops import drops, first_feasible
 from testbed.experiments.experiment import Experiment, Row, column
 from testbed.experiments.spread import draw_spread, spread
 from testbed.figures.style import BLUE
-from testbed.simulator import Simulation
+from testbed.runners.simulator import Simulation
 
 _DELAYS_MS = (0.0, 20.0, 50.0, 100.0)
 _LOSSES, _DELAY_WITH_LOSS_MS = (0.1, 0.3, 0.5), 20.0

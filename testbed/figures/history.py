@@ -10,11 +10,11 @@ from cellbeam.arrays import Floats, Indices
 from cellbeam.certificate.bounds import lower_bound_w
 from protocol.peers import MONITOR
 from protocol.wire.messages import BsTelemetry
-from testbed.monitor import Monitor
+from testbed.judging.monitor import Monitor
 
 if TYPE_CHECKING:
     from protocol.transport.driver import Driver
-    from testbed.simulator import Simulation
+    from testbed.runners.simulator import Simulation
 
 MAX_FOLLOWED_USERS = 32
 RECENT_S = 60.0

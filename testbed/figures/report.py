@@ -12,13 +12,13 @@ from cellbeam.arrays import Floats
 from cellbeam.errors import printable
 from cellbeam.files.atomic import replacing
 from cellbeam.files.validation import naming
-from testbed.display import verdict_line
 from testbed.figures import style
 from testbed.figures.ground import Ground
 from testbed.figures.history import History
 from testbed.figures.network_map import draw_map, draw_users, legend_entries
 from testbed.figures.scene import Scene, cell_colours
-from testbed.outcome import Outcome
+from testbed.judging.outcome import Outcome
+from testbed.output.display import verdict_line
 
 _MAP_WIDTH_PT = 440
 _COLOURS = {"optimal": style.GREEN, "infeasible": style.RED}

@@ -10,7 +10,7 @@ from cellbeam.arrays import Floats, Indices, to_db
 from cellbeam.errors import printable
 from cellbeam.problem import Problem
 from testbed.figures.ground import Ground
-from testbed.outcome import Outcome
+from testbed.judging.outcome import Outcome
 
 UserState = Literal["met", "short", "unserved", "unknown", "absent"]
 

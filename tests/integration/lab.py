@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from protocol.peers import MONITOR
 from protocol.runtime.config import COMMANDS
-from testbed.deployment import write_deployment
-from testbed.plan import Addresses, directory
+from testbed.deploy.deployment import write_deployment
+from testbed.deploy.plan import Addresses, directory
 from tests.commands import command, strict_json
 from tests.integration import tools
 from tests.integration.switch import INTERFACE, Switch

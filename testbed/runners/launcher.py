@@ -19,9 +19,9 @@ from protocol.peers import MONITOR
 from protocol.runtime.trace import descriptor_tap
 from protocol.transport.driver import Driver
 from protocol.transport.listener import open_port
-from testbed.folders import write_node_folder
-from testbed.monitor import Monitor
-from testbed.plan import Addresses, NodePlan, directory, new_secret_keys, plan_nodes
+from testbed.deploy.folders import write_node_folder
+from testbed.deploy.plan import Addresses, NodePlan, directory, new_secret_keys, plan_nodes
+from testbed.judging.monitor import Monitor
 
 _LOOPBACK = "127.0.0.1"
 _GRACE_S = 2.0

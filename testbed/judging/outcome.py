@@ -9,7 +9,7 @@ import numpy as np
 from cellbeam.arrays import Mask
 from cellbeam.problem import Problem
 from cellbeam.result import Result, Status
-from testbed.monitor import Monitor
+from testbed.judging.monitor import Monitor
 
 FORMAT_VERSION = 1
 EXIT_CODES: dict[Status, int] = {"optimal": 0, "feasible": 0, "infeasible": 3, "not_converged": 4}

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from protocol.transport.driver import Driver
-from testbed.monitor import Monitor
-from testbed.outcome import Outcome
+from testbed.judging.monitor import Monitor
+from testbed.judging.outcome import Outcome
 
 
 async def wait_for(

@@ -13,7 +13,7 @@ from cellbeam.files.validation import closest, naming, refuse_newer_format
 from cellbeam.scenarios.settings import Table
 from protocol.addresses import is_loopback, is_numeric, join_address, require_host, split_address
 from protocol.peers import MONITOR, Peer, bs_index
-from testbed.plan import Addresses
+from testbed.deploy.plan import Addresses
 
 FORMAT_VERSION = 1
 DEFAULT_BASE_PORT = 7400

@@ -13,8 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 from cellbeam.errors import printable
-from testbed.monitor import Monitor
-from testbed.outcome import Outcome
+from testbed.judging.monitor import Monitor
+from testbed.judging.outcome import Outcome
 
 _MAX_ROWS = 24
 _MAX_NAMED = 12

@@ -12,7 +12,7 @@ from protocol.pace import Pace
 from protocol.peers import MONITOR, Peer, Role
 from protocol.wire.errors import PeerError
 from protocol.wire.messages import BsTelemetry, Message, Telemetry, UserTelemetry
-from testbed.judge import Assessment, Judge, Snapshot
+from testbed.judging.judge import Assessment, Judge, Snapshot
 
 _PROGRESS_S = 0.05  # between assessments of a state that is plainly unfinished
 _SETTLED_S = 0.2  # for which every BS must be still, before `feasible`

@@ -9,7 +9,7 @@ from cellbeam.files.problems import write_npz
 from cellbeam.files.validation import naming
 from cellbeam.problem import Problem
 from protocol.runtime.config import NodeFile
-from testbed.plan import CHANNELS_FILE, SECRET_KEY_FILE, NodePlan
+from testbed.deploy.plan import CHANNELS_FILE, SECRET_KEY_FILE, NodePlan
 
 NODE_FILE = "node.toml"
 

@@ -6,8 +6,8 @@ from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
 from cellbeam.scenarios.scenario import Scenario
 from protocol.runtime.config import read_key_file
-from testbed.folders import NODE_FILE, write_node_folder
-from testbed.plan import SECRET_KEY_FILE, Addresses, new_secret_keys, plan_nodes
+from testbed.deploy.folders import NODE_FILE, write_node_folder
+from testbed.deploy.plan import SECRET_KEY_FILE, Addresses, new_secret_keys, plan_nodes
 
 
 def write_deployment(

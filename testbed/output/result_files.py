@@ -8,8 +8,8 @@ from cellbeam.files.atomic import replacing, require_replaceable
 from cellbeam.files.csv import is_table_with
 from cellbeam.files.validation import naming
 from cellbeam.scenarios.positions import REQUIRED_COLUMNS
-from testbed.outcome import Outcome
-from testbed.result_formats import WRITERS
+from testbed.judging.outcome import Outcome
+from testbed.output.result_formats import WRITERS
 
 _SNIFFED_BYTES = 64 * 1024
 

@@ -17,9 +17,9 @@ from protocol.transport.driver import Tap
 from protocol.transport.impairment import backhaul_delay_s
 from protocol.wire import codec
 from protocol.wire.messages import Frame, Transmission
-from testbed.monitor import Monitor
-from testbed.outcome import Outcome
-from testbed.plan import cap_w, directory, fitted_settings
+from testbed.deploy.plan import cap_w, directory, fitted_settings
+from testbed.judging.monitor import Monitor
+from testbed.judging.outcome import Outcome
 from usernode.node import UserNode
 
 AIR_S = 0.0005

@@ -1,0 +1,1 @@
+"""Plans which nodes a network has, places them on hosts, and writes each one's folder."""

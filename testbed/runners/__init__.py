@@ -1,0 +1,1 @@
+"""Runs a whole network on this machine: as real processes, or in virtual time."""
