@@ -9,7 +9,7 @@ from cellbeam.scenarios.scenario import Scenario
 from testbed.deploy.deployment import write_deployment
 from testbed.deploy.hosts_file import place_nodes
 from testbed.deploy.plan import directory
-from tests.deployed import Deployed, free_base_port
+from tests.helpers.deployed import Deployed, free_base_port
 
 MIB = 1024**2
 

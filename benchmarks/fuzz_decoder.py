@@ -23,7 +23,7 @@ except ImportError:
 with atheris.instrument_imports(include=["protocol", "bsnode", "usernode", "testbed"]):
     from protocol.wire import codec
     from protocol.wire.errors import PeerError
-    from tests import wire
+    from tests.helpers import wire
 
 
 def try_nodes(data: bytes) -> None:

@@ -15,7 +15,7 @@ import psutil
 from benchmarks.deployed import MIB, deployed
 from cellbeam import load, solve
 from cellbeam.loading import load_scenario
-from tests.commands import assert_optimum, cellbeam_json, column, command, sinr_db
+from tests.helpers.commands import assert_optimum, cellbeam_json, column, command, sinr_db
 
 
 def against_simulate(options: argparse.Namespace) -> bool:

@@ -33,7 +33,7 @@ from protocol.runtime.process import run_on_uvloop
 from protocol.transport.driver import Driver
 from testbed.judging.monitor import Monitor
 from testbed.runners.waiting import wait_for
-from tests.deployed import Deployed
+from tests.helpers.deployed import Deployed
 
 _PATIENCE_S = 120.0
 

@@ -20,7 +20,7 @@ from cellbeam import solve
 from cellbeam.loading import load_scenario
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.timeline import Event
-from tests.deployed import Deployed
+from tests.helpers.deployed import Deployed
 
 _SAMPLES = 120
 _SPEED_MPS = 5.0

@@ -14,7 +14,7 @@ from protocol.peers import MONITOR
 from protocol.runtime.config import COMMANDS
 from testbed.deploy.deployment import write_deployment
 from testbed.deploy.plan import Addresses, directory
-from tests.commands import command, strict_json
+from tests.helpers.commands import command, strict_json
 from tests.integration import tools
 from tests.integration.switch import INTERFACE, Switch
 

@@ -7,7 +7,7 @@ import urllib.request
 import pytest
 
 import cellbeam as library
-from tests.commands import cellbeam
+from tests.helpers.commands import cellbeam
 from tests.integration import tools
 from tests.integration.containers import (
     compose_project,
@@ -31,7 +31,7 @@ def clone(tmp_path_factory):
 
 
 def assert_certifies(monitor, source):
-    from tests.sdp import sdp_total_power_w
+    from tests.helpers.sdp import sdp_total_power_w
 
     total_w = float(wait_for_verdict(monitor, r"optimal: total power (\S+) W")[1])
     # The log has four digits.

@@ -9,7 +9,7 @@ import pytest_asyncio
 
 from cellbeam.loading import load_scenario
 from testbed.containers.netem import Impairment
-from tests.commands import assert_optimum
+from tests.helpers.commands import assert_optimum
 from tests.integration.lab import open_lab
 
 pytestmark = [pytest.mark.testbed, pytest.mark.asyncio(loop_scope="module")]
@@ -25,7 +25,7 @@ def square():
 
 @pytest.fixture(scope="module")
 def optimum_w(square):
-    from tests.sdp import sdp_total_power_w
+    from tests.helpers.sdp import sdp_total_power_w
 
     return sdp_total_power_w(square.problem)
 

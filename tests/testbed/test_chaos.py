@@ -1,0 +1,127 @@
+import json
+import math
+from dataclasses import replace
+
+import pytest
+
+from cellbeam.loading import load_scenario
+from cellbeam.scenarios.timeline import Event
+from protocol.delivery.inbox import Inbox
+from protocol.delivery.link import Link
+from protocol.wire.messages import CsiForward, DualUpdate
+from testbed.chaos.invariants import Violation
+from testbed.chaos.schedule import Outage, Weather
+from testbed.chaos.simulation import ChaosSimulation
+from testbed.chaos.sweep import failure_of
+from testbed.judging.monitor import Monitor
+from tests.helpers.commands import cellbeam
+from tests.helpers.simulations import simulation_of
+
+BLOCK = 10
+
+
+@pytest.mark.parametrize("first", range(0, 300, BLOCK))
+def test_seeds_pass(first):
+    assert [failure for seed in range(first, first + BLOCK) if (failure := failure_of(seed))] == []
+
+
+def test_a_user_who_returns_does_not_revive_a_matrix_from_its_earlier_visit():
+    inbox, old = Inbox(), CsiForward(user=7, matrix=b"old")
+    inbox.offer(CsiForward(user=7, matrix=b"new"), seq=2)
+    inbox.offer(DualUpdate(users=(), duals=()), seq=3)
+    inbox.offer(DualUpdate(users=(7,), duals=(1.0,)), seq=4)
+    assert not inbox.offer(old, seq=1)
+    assert inbox.offer(old, seq=5)
+
+
+def test_a_restarted_host_keeps_no_timer_of_its_earlier_life():
+    simulation = simulation_of("pair", events=[Event(at_s=0.25, user=0, action="leave")])
+    host = simulation.hosts["users0"]
+    host.clock_offset_s = 1024.0
+    simulation.run(0.2)
+    simulation.crash("users0")
+    host.clock_offset_s, host.clock_s = 0.0, -math.inf
+    simulation.start("users0")  # both lives want a tick at the instant of the event
+    simulation.run_until(1.0)
+    assert host.clock_s <= 1.01
+
+
+def first_failure():
+    return next(filter(None, map(failure_of, range(60))), "")
+
+
+def test_it_fails_without_the_sequence_check(monkeypatch):
+    monkeypatch.setattr(Inbox, "_is_outdated", lambda *_: False)
+    failure = first_failure()
+    assert "Violation" in failure and "took an older" in failure
+    assert "replay it with: cellbeam simulate --chaos --seed " in failure
+
+
+def test_it_fails_without_the_resend(monkeypatch):
+    monkeypatch.setattr(Link, "_resend_s", lambda _: 1e9)
+    assert "after the last fault, the network is still" in first_failure()
+
+
+def test_it_fails_when_a_restart_goes_unnoticed(monkeypatch):
+    adopt = Link._adopt
+    monkeypatch.setattr(
+        Link, "_adopt", lambda link, *to: not link._peer_session and adopt(link, *to)
+    )
+    assert first_failure().startswith("Violation")
+
+
+def test_it_fails_when_any_session_is_believed(monkeypatch):
+    adopt = Link._adopt
+
+    def adopt_unchecked(link, session, echo):
+        link._peer_session = 0
+        link.outbox.start_over()
+        return adopt(link, session, echo)
+
+    monkeypatch.setattr(Link, "_adopt", adopt_unchecked)
+    assert "took an older" in first_failure()
+
+
+def run_with_a_long_crash(scenario, names):
+    simulation = ChaosSimulation(scenario)
+    simulation.schedule = replace(
+        simulation.schedule,
+        end_s=5.0,
+        weather=dict.fromkeys(simulation.schedule.weather, Weather(0.0, 0.001, 0.0, 0.0)),
+        outages=tuple(Outage("crash", name, 1.0, 5.0) for name in names),
+        partitions=(),
+    )
+    return simulation.run(10)
+
+
+def test_an_empty_bs_that_has_yet_to_transmit_is_taken_to_be_off_the_air():
+    scenario = load_scenario("pair")
+    scenario = replace(scenario, problem=scenario.problem.with_users([0]))
+    assert run_with_a_long_crash(scenario, ["bs1"]).result.status == "optimal"
+
+
+def test_it_fails_when_the_monitor_trusts_old_telemetry(monkeypatch):
+    def never_heard(monitor, _):
+        return tuple(name for name, at_s in monitor.vouched_s.items() if math.isinf(at_s))
+
+    crash = load_scenario("pair"), ["bs0", "bs1"]
+    assert run_with_a_long_crash(*crash).result.status == "optimal"
+    monkeypatch.setattr(Monitor, "silent", never_heard)
+    with pytest.raises(Violation, match="has long left"):
+        run_with_a_long_crash(*crash)
+
+
+def test_a_seed_gives_the_same_bytes(tmp_path):
+    traces = [tmp_path / "first.jsonl", tmp_path / "second.jsonl"]
+    runs = [cellbeam("simulate", "--chaos", "--seed", 7, "--json", "--trace", t) for t in traces]
+    assert runs[0].returncode == 0, runs[0].stderr
+    assert runs[0].stdout == runs[1].stdout
+    assert traces[0].read_bytes() == traces[1].read_bytes()
+    assert json.loads(traces[0].read_text().splitlines()[0])["format_version"] == 1
+
+
+def test_a_failure_prints_its_replay_command():
+    arguments = "simulate pair --chaos --seed 3 --loss 1 --timeout 0"
+    done = cellbeam(*arguments.split())
+    assert done.returncode == 1
+    assert f"replay it with: cellbeam {arguments}" in done.stderr

@@ -1,0 +1,74 @@
+"""The page in real Chromium, watching real processes."""
+
+import os
+import shutil
+import signal
+from urllib.parse import urlsplit
+
+import psutil
+import pytest
+
+from cellbeam import load, solve
+from tests.helpers.dashboards import MARKUP_NAME, NAMED_PAIR, lone_monitor_file, serving_command
+
+pytestmark = pytest.mark.testbed
+
+
+@pytest.fixture
+def page_and_expect():
+    playwright = pytest.importorskip("playwright.sync_api", reason="needs Playwright")
+    if (chromium := shutil.which("chromium")) is None:
+        pytest.skip("needs Chromium")
+    playwright.expect.set_options(timeout=90_000)
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium)
+        yield browser.new_page(), playwright.expect
+        browser.close()
+
+
+def test_the_page_follows_a_run_through_its_failures(page_and_expect, tmp_path):
+    page, expect = page_and_expect
+    errors, requests, log = [], [], tmp_path / "log"
+    page.on("console", lambda line: line.type in ("error", "warning") and errors.append(line.text))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("request", lambda request: requests.append(request.url))
+    (scenario := tmp_path / "named.toml").write_text(NAMED_PAIR, encoding="utf-8")
+    with serving_command(log, "run", scenario, "--dashboard-address", "127.0.0.1:0") as (run, url):
+        page.goto(url)
+        expect(page.locator("#status")).to_have_text("Optimal")
+        shown_uw = float(page.inner_text("#total").removesuffix(" µW"))
+        assert shown_uw == pytest.approx(1e6 * solve(load(scenario)).total_power_w, rel=1e-3)
+        expect(page.locator("#beams polygon")).to_have_count(2)
+        expect(page.locator("#links .fresh")).to_have_count(1)
+        expect(page.locator("#users title").first).to_contain_text(MARKUP_NAME)
+        expect(page.locator("main img")).to_have_count(0)
+
+        page.select_option("#span", "recent")
+        expect(page.locator("#power")).to_contain_text("seconds ago")
+        page.set_viewport_size({"width": 360, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+        nodes = psutil.Process(run.pid).children()
+        next(n for n in nodes if any("/bs1/" in word for word in n.cmdline())).kill()
+        expect(page.locator("tr[data-node=bs1]")).to_contain_text("silent")
+        expect(page.locator("#status")).to_have_text("Not converged")
+        expect(page.locator("#healthy")).to_have_text("3 of 4")
+        expect(page.locator("#links .stale")).to_have_count(1)
+
+        os.kill(run.pid, signal.SIGSTOP)
+        expect(page.locator("#stale")).to_be_visible()
+        os.kill(run.pid, signal.SIGCONT)
+        expect(page.locator("#connection")).to_have_text("live")
+        assert errors == []
+        assert all(request.startswith(url) for request in requests)
+        run.send_signal(signal.SIGINT)
+        assert run.wait(60) == 1
+        assert "bs1 (process" in log.read_text()
+
+    # Another network takes the address, and the open page finds it.
+    node_file = lone_monitor_file("square", tmp_path / "net")
+    with serving_command(log, "monitor", node_file, "--dashboard-address", urlsplit(url).netloc):
+        expect(page.locator("#sentence")).to_have_text("Waiting to hear from 8 nodes.")
+        expect(page.locator("#stations g")).to_have_count(4)
+        expect(page.locator("#stale")).to_be_hidden()
+    assert all("net::ERR_" in str(error) for error in errors)
