@@ -1,7 +1,8 @@
 """The problem: channels, who serves whom, targets and noise."""
 
-import copy
 from collections.abc import Sequence
+from numbers import Integral
+from typing import Final
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -41,17 +42,22 @@ class Problem:
         bs_positions_m: ArrayLike | None = None,
         user_positions_m: ArrayLike | None = None,
     ) -> None:
-        self.R: Complexes = _correlations(R)
+        self.R: Final[Complexes] = _correlations(R)
         bs_count, user_count = self.R.shape[:2]
-        self.serving_bs: Indices = _serving_bs(serving_bs, bs_count, user_count)
-        self.sinr_target_db: Floats = _targets_db(sinr_target_db, user_count)
-        self.noise_w: Floats = _levels("noise_w", noise_w, user_count, "user")
-        self.max_power_w: Floats | None = _caps_w(max_power_w, bs_count)
-        self.user_names: tuple[str, ...] | None = _names(user_names, user_count)
-        self.bs_positions_m = _positions("bs_positions_m", bs_positions_m, bs_count)
-        self.user_positions_m = _positions("user_positions_m", user_positions_m, user_count)
+        self.serving_bs: Final[Indices] = _serving_bs(serving_bs, bs_count, user_count)
+        self.sinr_target_db: Final[Floats] = _targets_db(sinr_target_db, user_count)
+        self.noise_w: Final[Floats] = _levels("noise_w", noise_w, user_count, "user")
+        self.max_power_w: Final[Floats | None] = _caps_w(max_power_w, bs_count)
+        self.user_names: Final[tuple[str, ...] | None] = _names(user_names, user_count)
+        self.bs_positions_m: Final = _positions("bs_positions_m", bs_positions_m, bs_count)
+        self.user_positions_m: Final = _positions("user_positions_m", user_positions_m, user_count)
         self._require_own_links()
-        for array in vars(self).values():
+        self.__setstate__(vars(self))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Every problem passes through here, copied or unpickled ones too."""
+        vars(self).update(state)
+        for array in state.values():
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 
@@ -73,27 +79,34 @@ class Problem:
         return from_db(self.sinr_target_db)
 
     def user_label(self, user: int) -> str:
-        """The user's name, or else its number."""
-        return self.user_names[user] if self.user_names else str(user)
+        """The user's name, or else its number. A negative number counts from the end."""
+        count = self.user_count
+        if isinstance(user, bool) or not isinstance(user, Integral) or not -count <= user < count:
+            raise InputError(f"user is {user!r}; it must be a whole number from 0 to {count - 1}")
+        return self.user_names[user] if self.user_names else str(user % count)
 
     def with_targets(self, sinr_target_db: ArrayLike) -> "Problem":
         """The same network with other targets."""
-        changed = copy.copy(self)
-        changed.sinr_target_db = _targets_db(sinr_target_db, self.user_count)
-        return changed
+        return derived(self, sinr_target_db=_targets_db(sinr_target_db, self.user_count))
 
-    def with_users(self, users: Indices) -> "Problem":
-        """The same network with only these users, in this order."""
-        smaller = copy.copy(self)
-        smaller.R = np.take(self.R, users, axis=1)
-        smaller.serving_bs = self.serving_bs[users]
-        smaller.sinr_target_db = self.sinr_target_db[users]
-        smaller.noise_w = self.noise_w[users]
-        if self.user_names is not None:
-            smaller.user_names = tuple(self.user_names[user] for user in users)
-        if self.user_positions_m is not None:
-            smaller.user_positions_m = self.user_positions_m[users]
-        return smaller
+    def with_users(self, users: ArrayLike) -> "Problem":
+        """The same network with only these users.
+
+        `users` is a mask `[U]` of booleans, such as `Result.admitted`, or their numbers in the
+        order wanted. As in numpy, a negative number counts from the end, and a repeated one
+        gives two users with the same channels.
+        """
+        chosen = _chosen_users(users, self.user_count)
+        names, positions_m = self.user_names, self.user_positions_m
+        return derived(
+            self,
+            R=np.take(self.R, chosen, axis=1),
+            serving_bs=self.serving_bs[chosen],
+            sinr_target_db=self.sinr_target_db[chosen],
+            noise_w=self.noise_w[chosen],
+            user_names=names and tuple(names[user] for user in chosen),
+            user_positions_m=None if positions_m is None else positions_m[chosen],
+        )
 
     def __repr__(self) -> str:
         return (
@@ -109,6 +122,14 @@ class Problem:
             raise InputError(
                 f"user {user} has no link to its serving BS {bs}: R[{bs}, {user}] is {state}"
             )
+
+
+def derived(problem: Problem, **changes: object) -> Problem:
+    """`problem` with other attributes, which it takes over unchecked. For Cellbeam's own use."""
+    assert changes.keys() <= vars(problem).keys()
+    changed = Problem.__new__(Problem)
+    changed.__setstate__(vars(problem) | changes)
+    return changed
 
 
 def check_shape(shape: Sequence[int]) -> None:
@@ -171,6 +192,28 @@ def _reals(name: str, value: ArrayLike) -> Floats:
     if np.any(np.imag(array)):
         raise InputError(f"{name} must be real, not complex")
     return np.array(np.real(array), dtype=np.float64)
+
+
+def _chosen_users(value: ArrayLike, count: int) -> Indices:
+    try:
+        users = np.asarray(value)
+    except ValueError:
+        raise InputError("users is not a rectangular array") from None
+    if users.ndim != 1:
+        raise InputError(
+            f"users has shape {list(users.shape)}; it must be a list, or a mask [{count}]"
+        )
+    if users.dtype.kind == "b":
+        if len(users) != count:
+            raise InputError(f"users is a mask of {len(users)}, but there are {count} users")
+        users = np.flatnonzero(users)
+    if not users.size:
+        raise InputError("users chooses nobody; a problem needs at least one user")
+    if users.dtype.kind not in "iu":
+        raise InputError(f"users must hold integers or booleans, not values of type {users.dtype}")
+    for place in np.flatnonzero((users >= count) | (users < -count)):
+        raise InputError(f"users[{place}] is {users[place]}; they are numbered 0 to {count - 1}")
+    return users.astype(np.intp)
 
 
 def _correlations(value: ArrayLike) -> Complexes:

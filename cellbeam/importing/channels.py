@@ -213,4 +213,4 @@ def _problem(
             f"no BS has any path to {printable(listed(dropped))}; "
             "--drop-unreachable leaves such users out"
         )
-    return whole.with_users(np.flatnonzero(~unreachable)), dropped
+    return whole.with_users(~unreachable), dropped

@@ -59,7 +59,7 @@ def solve_scaled(matrix: Floats, offset: Floats, scale: Floats, shift: float = 1
 def solve_by_krylov(matrix: Floats, offset: Floats, scale: Floats) -> Floats:
     """As `solve_scaled`, by GMRES from `scale`. It gives up on systems near their limit.
 
-    scipy has GMRES, but importing it takes longer than most solves.
+    scipy's GMRES is slower here: docs/performance.md has the measurement.
     """
     basis = np.empty((_MAX_KRYLOV_STEPS + 1, len(scale)))
     hessenberg = np.zeros((_MAX_KRYLOV_STEPS + 1, _MAX_KRYLOV_STEPS))

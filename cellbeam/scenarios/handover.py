@@ -1,12 +1,11 @@
 """When a moving user changes BS."""
 
-import copy
 import math
 
 import numpy as np
 
 from cellbeam.arrays import Floats, Mask, traces
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.timeline import Timeline
 
 _MAX_STEPS = 5000  # along one user's trips; longer ones are followed in longer steps
@@ -22,12 +21,12 @@ def serving_bs_after_handover(strengths: Floats, serving_bs: int, hysteresis_db:
 def after_events(timeline: Timeline, hysteresis_db: float) -> tuple[Problem, Mask]:
     """Every user as the last event leaves it, and who is then present."""
     states = timeline.states(timeline.end_s)
-    problem = copy.copy(timeline.problem_at(states))
-    problem.serving_bs = problem.serving_bs.copy()
+    problem = timeline.problem_at(states)
+    serving_bs = problem.serving_bs.copy()
     for user, state in enumerate(states):
         if state.moved_to_m is not None:
-            problem.serving_bs[user] = _last_serving_bs(timeline.with_users([user]), hysteresis_db)
-    return problem, np.array([state.present for state in states])
+            serving_bs[user] = _last_serving_bs(timeline.with_users([user]), hysteresis_db)
+    return derived(problem, serving_bs=serving_bs), np.array([state.present for state in states])
 
 
 def _last_serving_bs(story: Timeline, hysteresis_db: float) -> int:

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from cellbeam import limits
 from cellbeam.arrays import Complexes, Floats
 from cellbeam.errors import InputError
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.channel_model import ChannelModel
 from cellbeam.scenarios.settings import Table
 
@@ -108,8 +108,9 @@ class Timeline:
         if moved and problem.user_positions_m is not None:
             positions_m = problem.user_positions_m.copy()
             positions_m[moved] = [states[user].moved_to_m for user in moved]
-            problem.R, problem.user_positions_m = problem.R.copy(), positions_m
-            problem.R[:, moved] = self._correlations(positions_m[moved])
+            links = problem.R.copy()
+            links[:, moved] = self._correlations(positions_m[moved])
+            return derived(problem, R=links, user_positions_m=positions_m)
         return problem
 
     def with_users(self, users: Sequence[int]) -> "Timeline":
@@ -120,7 +121,7 @@ class Timeline:
             for event in self.events
             if event.user in places
         ]
-        problem = self.problem.with_users(np.array(users, dtype=np.intp))
+        problem = self.problem.with_users(users)
         return Timeline(problem, events, self.model)
 
     def _correlations(self, positions_m: Floats) -> Complexes:

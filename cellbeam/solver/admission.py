@@ -50,7 +50,7 @@ class _Search:
         return users
 
     def _design(self, users: Mask) -> Design | Conflict:
-        found = any_design(self._problem.with_users(np.flatnonzero(users)), self._duals[users])
+        found = any_design(self._problem.with_users(users), self._duals[users])
         if isinstance(found, Design):
             self._duals[users] = found.duals
         return found

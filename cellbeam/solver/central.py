@@ -32,7 +32,7 @@ def solve(
     check_tol(tol)
     found = _optimum(problem, tol)
     if admit and isinstance(found, Conflict) and (admitted := admitted_users(problem)).any():
-        served = solve(problem.with_users(np.flatnonzero(admitted)), tol=tol, margin=margin)
+        served = solve(problem.with_users(admitted), tol=tol, margin=margin)
         return among_all(problem, served, admitted)
     result = _unserved(problem, found) if isinstance(found, Conflict) else found
     if margin and result.target_margin_db is None:

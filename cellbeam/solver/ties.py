@@ -5,13 +5,11 @@ crosses the tie, and neither beam may fit the caps. A slight random tilt of each
 turns the jump into a smooth turn through blends of the two.
 """
 
-import copy
-
 import numpy as np
 
 from cellbeam.arrays import adjoint
 from cellbeam.maths.gains import own_links
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, derived
 
 
 def tilted(problem: Problem, tilt: float) -> Problem:
@@ -22,8 +20,6 @@ def tilted(problem: Problem, tilt: float) -> Problem:
     probes = np.random.default_rng(0).normal(size=(*signals.shape[:2], 2)).view(np.complex128)
     echoes = signals @ probes
     favoured = echoes @ adjoint(echoes) / (adjoint(probes) @ echoes).real
-    changed = copy.copy(problem)
-    changed.R = problem.R.copy()
-    users = np.arange(problem.user_count)
-    changed.R[problem.serving_bs, users] = (1 - tilt) * signals + tilt * favoured
-    return changed
+    links, users = problem.R.copy(), np.arange(problem.user_count)
+    links[problem.serving_bs, users] = (1 - tilt) * signals + tilt * favoured
+    return derived(problem, R=links)

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
-import numpy as np
-
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
@@ -82,7 +80,7 @@ class ChaosSimulation(Simulation):
         if status == "feasible":  # the right end only if no proof can be had
             settings = self.settings
             partial = settings.pilots or settings.report_threshold_db is not None
-            served = assessment.truth.with_users(np.flatnonzero(assessment.result.admitted))
+            served = assessment.truth.with_users(assessment.result.admitted)
             exact = not partial and settings.algorithm != "single-cell"
             return not exact or solve(served).status != "optimal"
         return status in ("optimal", "infeasible")

@@ -3,7 +3,6 @@
 import time
 from typing import Annotated
 
-import numpy as np
 import typer
 
 from cellbeam.errors import InputError, printable
@@ -42,7 +41,7 @@ def solve(
     if not present.any():
         raise InputError(f"{printable(file)}: no user is left after the last event")
     started_s = time.perf_counter()
-    served = problem if present.all() else problem.with_users(np.flatnonzero(present))
+    served = problem if present.all() else problem.with_users(present)
     result = solver.among_all(
         problem, solver.solve(served, tol=tol, admit=admit, margin=margin), present
     )

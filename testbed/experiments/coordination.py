@@ -1,6 +1,5 @@
 """The paper's figure of mean power against the SINR target: multi-cell against single-cell."""
 
-import copy
 import math
 from functools import partial
 
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 from cellbeam.arrays import Complexes, to_db
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.gains import network_gains
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, derived
 from cellbeam.solver.newton import Design, descend, first_design
 from cellbeam.solver.uplink import Uplink
 from testbed.experiments.drops import drops
@@ -53,9 +52,8 @@ def multi_cell_power_w(problem: Problem) -> float:
 
 def single_cell_power_w(problem: Problem) -> float:
     """Each BS picks beams as if it disturbed no other cell; power control then hears everything."""
-    alone = copy.copy(problem)
     is_own = problem.serving_bs == np.arange(problem.bs_count)[:, None]
-    alone.R = problem.R * is_own[:, :, None, None]
+    alone = derived(problem, R=problem.R * is_own[:, :, None, None])
     return _power_w(problem, _best_beams(alone, _SINGLE_CELL_STEP_TOL))
 
 

@@ -1,6 +1,5 @@
 """Judges what the nodes say they transmit against the true channels."""
 
-import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Mask, to_db, traces
 from cellbeam.certificate.bounds import Certificate, certify
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, derived
 from cellbeam.result import Result, Status
 from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
@@ -139,8 +138,7 @@ class Judge:
                     if user in users and bs < timeline.problem.bs_count:
                         serving_bs[user] = bs
         states = [timeline.state(user, time_s) for user, time_s in enumerate(times_s)]
-        truth = copy.copy(timeline.problem_at(states))
-        truth.serving_bs = serving_bs
+        truth = derived(timeline.problem_at(states), serving_bs=serving_bs)
         present = np.array([state.present for state in states])
         return truth, present, ended, (states, serving_bs.tolist())
 
@@ -156,7 +154,7 @@ class Judge:
     def _certify(self, truth: Problem, emitted: _Emitted, users: Mask) -> Certificate:
         if not users.any():
             return Certificate(0.0, 0.0, 0.0, np.empty(0), feasible=True, optimal=True)
-        problem = truth if users.all() else truth.with_users(np.flatnonzero(users))
+        problem = truth if users.all() else truth.with_users(users)
         state = emitted.beams[users], emitted.power_w[users], emitted.duals[users]
         return certify(problem, *state, self._settings.tol)
 
@@ -192,7 +190,7 @@ class Judge:
     def _central(self, truth: Problem, users: Mask, key: object) -> Result:
         key = key, users.tolist()
         if self._proven is None or self._proven[0] != key:
-            problem = truth.with_users(np.flatnonzero(users))
+            problem = truth.with_users(users)
             self._proven = key, solve(problem, admit=self._settings.admit)
         return self._proven[1]
 

@@ -1,11 +1,16 @@
+import copy
+import pickle
 import re
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from cellbeam import load, solve
 from cellbeam.errors import InputError
+from cellbeam.loading import load_scenario
 from cellbeam.problem import Problem, check_size
+from cellbeam.scenarios.handover import after_events
 
 
 def channels():
@@ -126,3 +131,80 @@ def test_bad_input_names_the_place_and_the_cause(changes, message):
 def test_sizes_past_the_limits_are_refused(size, message):
     with pytest.raises(InputError, match=message):
         check_size(*size)
+
+
+def test_a_mask_chooses_users():
+    pair = load("pair")
+    overloaded = pair.with_targets(solve(pair, margin=True).target_margin_db - 8)
+    for problem in (pair, overloaded):
+        result = solve(problem, admit=True)
+        again = solve(problem.with_users(result.admitted))
+        assert again.total_power_w == pytest.approx(result.total_power_w, rel=1e-7)
+    assert not result.admitted.all()
+
+
+@pytest.mark.parametrize(
+    ("users", "meant"),
+    [
+        ([False, True, False, True], [1, 3]),
+        ((3, 0), [3, 0]),
+        (range(2), [0, 1]),
+        ([-1, 0], [3, 0]),
+        ([2, 2], [2, 2]),
+        (np.array([3, 1], dtype=np.uint8), [3, 1]),
+    ],
+)
+def test_every_array_follows_the_chosen_users(users, meant):
+    pair, names = load("pair"), ["a", "b", "c", "d"]
+    levels, places_m = np.arange(1, 5), pair.user_positions_m
+    whole = Problem(
+        pair.R, pair.serving_bs, levels, levels, user_names=names, user_positions_m=places_m
+    )
+    part = whole.with_users(users)
+    np.testing.assert_array_equal(part.R, whole.R[:, meant])
+    for key in ("serving_bs", "sinr_target_db", "noise_w", "user_names", "user_positions_m"):
+        np.testing.assert_array_equal(getattr(part, key), np.array(getattr(whole, key))[meant])
+
+
+@pytest.mark.parametrize(
+    ("users", "cause"),
+    [
+        ([True, False], "a mask of 2, but there are 4"),
+        ([False] * 4, "nobody"),
+        ([], "nobody"),
+        ([1.0, 0.0, 1.0, 1.0], "integers or booleans"),
+        (["a"], "integers or booleans"),
+        ([0, 4], r"users\[1\] is 4"),
+        ([-5], r"users\[0\] is -5"),
+        (1, "shape"),
+        (np.argwhere([1, 0, 1, 0]), "shape"),
+        ([[0], [1, 2]], "rectangular"),
+    ],
+)
+def test_a_choice_of_users_that_makes_no_sense_is_refused(users, cause):
+    with pytest.raises(InputError, match=cause):
+        load("pair").with_users(users)
+
+
+def test_a_label_is_that_of_a_real_user():
+    pair = load("pair")
+    assert pair.user_label(-1) == pair.user_label(np.int64(3)) == "3"
+    for user in (4, -5, 1.0, True, np.True_):
+        with pytest.raises(InputError, match="whole number from 0 to 3"):
+            pair.user_label(user)
+
+
+def test_derived_problems_are_read_only():
+    timeline = load_scenario("mobility").timeline
+    first = timeline.problem
+    for problem in (
+        first.with_users([1, 0]),
+        first.with_targets(3),
+        timeline.problem_at(timeline.states(timeline.end_s)),
+        after_events(timeline, 3.0)[0],
+        copy.deepcopy(first),
+        pickle.loads(pickle.dumps(first)),
+    ):
+        arrays = [value for value in vars(problem).values() if isinstance(value, np.ndarray)]
+        assert len(arrays) == 6
+        assert not any(array.flags.writeable for array in arrays)
