@@ -277,5 +277,6 @@ class BaseStation(Node):
                 name: min(now_s - self.links[name].heard_s, 1e9)
                 for name in {**self.csi.own.forwards, **self.csi.foreign}
             },
+            twins=self.twins or None,
             counters=self._counters(),
         )

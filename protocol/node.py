@@ -47,6 +47,8 @@ class Node(ABC):
         self.links: dict[str, Link] = {}
         self.dropped: Counter[str] = Counter()
         self.other_versions: set[str] = set()  # peers whose last frame had another major version
+        self.twins: tuple[str, ...] = ()  # known to be running twice; this node may be one
+        self._twinned_links: set[str] = set()
         self.backhaul_messages = self.backhaul_bytes = 0
         self._rng = Random(seed)
         self._effects = Effects()
@@ -121,7 +123,8 @@ class Node(ABC):
                 link.forget()
                 self._warn("forgot", f"forgot {link.peer} after {self.settings.forget_s:g} s")
                 self._on_reset(link)
-        deadline_s = self._work(now_s)
+        twins_due_s = self._review_twins(now_s) if self._twinned_links else math.inf
+        deadline_s = min(self._work(now_s), twins_due_s)
         if self._telemetry_pace.take_turn(now_s) and (telemetry := self._telemetry(now_s)):
             self.link(MONITOR).send_once(telemetry)
             self._telemetry_pace.wake(now_s + self.settings.keepalive_s)
@@ -195,12 +198,33 @@ class Node(ABC):
         link = self.link(peer.name)
         inbox = link.inbox
         news = link.receive(packet, now_s)
+        if max(link.peer_twin_until_s, link.own_twin_until_s) > now_s:
+            self._twinned_links.add(peer.name)
         if link.inbox is not inbox:
             self._on_reset(link)
         if news:
             self._on_news(link, news)
         if peer.name == MONITOR and (link.inbox is not inbox or link.due_s <= now_s):
             self._telemetry_pace.wake()  # it believes only telemetry that echoes it
+
+    def _review_twins(self, now_s: float) -> float:
+        """Say who has begun or ceased to run twice. Returns when to look again."""
+        until_s: dict[str, float] = {}
+        for peer in self._twinned_links:
+            link = self.links[peer]
+            until_s[peer] = link.peer_twin_until_s
+            until_s[self.name] = max(until_s.get(self.name, -math.inf), link.own_twin_until_s)
+        twins = tuple(sorted(name for name, end_s in until_s.items() if end_s > now_s))
+        for name in sorted({*twins} ^ {*self.twins}):
+            if name in twins:
+                self._warn("twin", f"{name} is running twice; stop one of the two")
+            else:
+                self._inform("twin", f"{name} is no longer running twice")
+            self._report_change()
+        self.twins = twins
+        if not twins:
+            self._twinned_links.clear()
+        return min((until_s[name] for name in twins), default=math.inf)
 
     def _flush(self, link: Link, now_s: float) -> None:
         on_backhaul = self.is_backhaul(link.peer)

@@ -10,6 +10,7 @@ from protocol.wire.messages import Name, UserId
 
 Role = Literal["bs", "users", "monitor"]
 MONITOR = "monitor"
+MAX_ROUND_TRIP_S = 8.0  # to any peer
 
 
 def bs_name(index: int) -> str:

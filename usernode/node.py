@@ -181,5 +181,6 @@ class UserNode(Node):
             users=tuple(self.users[place] for place in present),
             serving_bs=tuple(self.serving_bs[place] for place in present),
             scenario_time_s=self._scenario_time_s,
+            twins=self.twins or None,
             counters=self._counters(),
         )

@@ -1,7 +1,8 @@
 """The delivery rules between two nodes, over a path that loses, delays, repeats and reorders.
 
 Each end keeps a copy of the other's newest values. A random session number stands for one life
-of one end, so that a restart is noticed with no help from wall clocks.
+of one end, so that a restart is noticed with no help from wall clocks. So is a twin: a second life
+that runs beside the first.
 """
 
 import math
@@ -17,6 +18,7 @@ ACK_DELAY_S = 0.01  # long enough for most acknowledgements to ride on news
 PACKET_BYTES = 256 * 1024
 _FIRST_RESEND_S = 0.2
 _PATIENT_TRIES = 4  # resends into silence before backing off
+_REMEMBERED_SESSIONS = 64
 
 
 class Link:
@@ -28,7 +30,11 @@ class Link:
         self.vouched_s = -math.inf  # the peer's last packet was sent at this time or later
         self.is_followed = False  # the peer has taken up our present session
         self.knew_earlier_life = False  # the peer has named a session that is not ours
+        self.least_round_trip_s = math.inf  # since the last new connection or session
+        self.peer_twin_until_s = -math.inf  # until then, the peer counts as running twice
+        self.own_twin_until_s = -math.inf  # and by the peer's word, this node does
         self._settings, self._rng = settings, rng
+        self._earlier_sessions: deque[int] = deque(maxlen=_REMEMBERED_SESSIONS)  # of the peer
         self._session, self._peer_session = self._new_session(), 0
         self._seq = self._seq_at_adoption = 0
         self._arrival: tuple[int, int, float] | None = None  # session, seq, its clock minus ours
@@ -55,7 +61,7 @@ class Link:
 
     def reconnected(self) -> None:
         self.outbox.hurry()
-        self._silent_tries = 0
+        self._silent_tries, self.least_round_trip_s = 0, math.inf
         self.due_s = self._speak_s = -math.inf
 
     def receive(self, packet: Packet, now_s: float) -> list[Message] | None:
@@ -65,15 +71,19 @@ class Link:
         self._silent_tries = 0
         echo = packet.echo if packet.echo and packet.echo.session == self._session else None
         if packet.peer_session not in (0, self._session):
+            # It follows another life of ours, and has dropped whatever it had from this one.
             self.knew_earlier_life = True
-            self.reconnected()  # the peer drops what we send until we echo it
-        if packet.session != self._peer_session and not self._adopt(packet.session, echo):
-            self.due_s = self._speak_s = -math.inf  # give it something to echo
+            self.outbox.doubt()
+            if not packet.twin:
+                self.reconnected()  # the peer drops what we send until we echo it
+        if packet.session != self._peer_session and not self._change_session(packet, echo, now_s):
             return None
         self.heard_s = now_s
+        self.own_twin_until_s = now_s + self._settings.silence_s if packet.twin else -math.inf
         if echo is not None:
             self.vouched_s = max(self.vouched_s, min(echo.clock_s, now_s))
             self._round_trips_s.append(max(now_s - echo.clock_s, 0.0))
+            self.least_round_trip_s = min(self.least_round_trip_s, self._round_trips_s[-1])
         self.is_followed = packet.peer_session == self._session
         if packet.acks and self.is_followed:
             self.outbox.acknowledge(packet.acks)
@@ -109,17 +119,36 @@ class Link:
         self._schedule()
         return packets
 
-    def _adopt(self, session: int, echo: Echo | None) -> bool:
-        if self._peer_session:
-            # Only a life that began after the one we follow can echo what we sent since.
-            if echo is None or echo.seq <= self._seq_at_adoption:
+    def _change_session(self, packet: Packet, echo: Echo | None, now_s: float) -> bool:
+        """Returns whether the packet's session, which was not followed, now is."""
+        if self._peer_session and not self._outlives_adoption(echo):
+            self.due_s = self._speak_s = -math.inf  # give it something to echo
+            return False
+        if packet.session in self._earlier_sessions:
+            # It was replaced, and yet it lives. Changing over at each packet would serve neither.
+            if now_s < self.heard_s + self._settings.silence_s:
+                self.peer_twin_until_s = now_s + self._settings.silence_s
                 return False
+            self._earlier_sessions.remove(packet.session)
+            self.peer_twin_until_s = -math.inf
+            if packet.version < (1, 1):  # it resends its values only to a new session
+                self.forget()
+        self._adopt(packet.session)
+        return True
+
+    def _outlives_adoption(self, echo: Echo | None) -> bool:
+        """A life that ended before the one we follow began cannot echo what we have sent since."""
+        return echo is not None and echo.seq > self._seq_at_adoption
+
+    def _adopt(self, session: int) -> None:
+        if self._peer_session:
+            self._earlier_sessions.append(self._peer_session)
             self.outbox.start_over()
         self._peer_session, self._seq_at_adoption = session, self._seq
+        self.least_round_trip_s = math.inf
         self.inbox = Inbox()
         self._acks.clear()
         self._speak_s = -math.inf
-        return True
 
     def _packet(self, batch: list[Unacked], now_s: float) -> Packet:
         self._seq += 1
@@ -141,6 +170,7 @@ class Link:
             seq=self._seq,
             clock_s=float(now_s),
             peer_session=self._peer_session,
+            twin=now_s < self.peer_twin_until_s or None,
             echo=echo,
             acks=acks,
             messages=messages,
@@ -151,6 +181,8 @@ class Link:
         return list(self.outbox.sendable(with_matrices=self._silent_tries <= _PATIENT_TRIES))
 
     def _resend_s(self) -> float:
+        if self.own_twin_until_s > self.heard_s and not self.is_followed:
+            return self._settings.keepalive_s  # the peer listens to our twin
         samples_s = self._round_trips_s
         wait_s = 1.25 * max(samples_s) + 2 * ACK_DELAY_S if samples_s else _FIRST_RESEND_S
         backoff = 2.0 ** min(max(self._silent_tries - _PATIENT_TRIES, 0), 20)

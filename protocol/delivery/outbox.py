@@ -54,6 +54,14 @@ class Outbox:
         """The peer has lost everything."""
         self.unacked = {slot: Unacked(message) for slot, message in self.values.items()}
 
+    def doubt(self) -> None:
+        """As `start_over`, but what is in flight waits its time before it is sent again."""
+        sent_s = {slot: entry.sent_s for slot, entry in self.unacked.items()}
+        self.unacked = {
+            slot: Unacked(message, sent_s.get(slot, -math.inf))
+            for slot, message in self.values.items()
+        }
+
     def hurry(self) -> None:
         """What is in flight is known to be lost."""
         for entry in self.unacked.values():

@@ -30,14 +30,17 @@ def default_health_path(node_file: Path) -> Path:
     return folder / f"{hashlib.sha256(os.fsencode(node_file.resolve())).hexdigest()[:16]}.json"
 
 
-def write_health(path: Path, waiting_for: dict[str, str], dropped: dict[str, int]) -> None:
+def write_health(
+    path: Path, waiting_for: dict[str, str], dropped: dict[str, int], twins: tuple[str, ...] = ()
+) -> None:
     state = {
         "format_version": 1,
         "pid": os.getpid(),
         "waiting_for": waiting_for,
         "dropped": dropped,
+        "twins": twins,
     }
-    fresh = path.with_name(f"{path.name}.new")
+    fresh = path.with_name(f"{path.name}.{os.getpid()}")
     fresh.write_text(json.dumps(state))
     fresh.replace(path)
 
@@ -49,6 +52,7 @@ def check_health(path: Path) -> int:
         os.kill(state["pid"], 0)
         notes = [f"waiting for {peer}: {cause}" for peer, cause in state["waiting_for"].items()]
         notes += [f"dropped {count} ({reason})" for reason, count in state["dropped"].items()]
+        notes += [f"{name} is running twice" for name in state.get("twins", ())]
     except PermissionError:
         print("unhealthy: the node runs as another user; check as that user")
         return 1

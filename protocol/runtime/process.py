@@ -4,17 +4,15 @@ import argparse
 import asyncio
 import gc
 import os
-import resource
 import secrets
 import signal
+import sys
 import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
-
-import uvloop
 
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
@@ -37,9 +35,19 @@ class Builder(NamedTuple):
 
 
 def run_on_uvloop(main: Coroutine[Any, Any, T]) -> T:
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):  # each peer takes about five descriptors
+    """On plain asyncio where uvloop is not installed. Windows lacks more than that."""
+    if sys.platform == "win32":
+        main.close()
+        raise InputError("nodes do not run on Windows; use WSL, Docker or cellbeam simulate")
+    with suppress(ImportError, ValueError, OSError):  # each peer takes about five descriptors
+        import resource
+
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most if 0 < most < 2**16 else 2**16, most))
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.run(main)
     result: T = uvloop.run(main)
     return result
 
@@ -136,13 +144,14 @@ async def stay_up(
         if any(end.done() for end in ends):
             break
         driver.log_waiting()
-        state = driver.waiting_for(), dict(driver.node.dropped)
+        state = driver.waiting_for(), dict(driver.node.dropped), driver.node.twins
         try:
-            if state == recorded:
+            # A twin writes its own process number to the same file.
+            if recorded == (state, health_path.exists() and health_path.stat().st_mtime_ns):
                 os.utime(health_path)  # far cheaper than writing
             else:
                 health.write_health(health_path, *state)
-            recorded = state
+            recorded = state, health_path.stat().st_mtime_ns
         except OSError:  # a full disk or a cleaned folder must not stop the node
             recorded = None
     with suppress(OSError):

@@ -24,7 +24,8 @@ def open_trace(path: Path) -> int:
                 start = old.read(64)
             if start and not re.match(rb'\{"format_version": \d+, "time_s"', start):
                 raise InputError("holds something other than a trace; choose another name")
-        return os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND, 0o666)
+        flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
+        return os.open(path, flags | getattr(os, "O_BINARY", 0), 0o666)  # Windows has a text mode
 
 
 def trace_line(time_s: float, sender: str, receiver: str | None, data: bytes) -> str:

@@ -2,38 +2,34 @@
 
 import asyncio
 import socket as system
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import count
 from threading import Thread
 from typing import TypeVar
 
 import zmq
 
-from protocol.addresses import is_numeric, join_address, split_address
-from protocol.peers import Peer
-from protocol.transport.sockets import Reader, Socket, new_socket, public_key, watch_events
+from protocol.addresses import join_address, split_address
+from protocol.peers import MAX_ROUND_TRIP_S, Peer
+from protocol.transport.call import RETRY_S, Call
+from protocol.transport.sockets import QUICK_ROUND_TRIP_S, Socket, public_key
 
 T = TypeVar("T")
 
 NO_ANSWER = "it is connected, but does not answer"
 
-_RETRY_MS = 40
 _RENEW_S = 1.0  # between look-ups of a name that does not answer, and after a refusal
-_ONE_SIDED_KEYS = "one of us has keys and the other has none"
-_HANDSHAKE_FAILURES = {
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH: "it refused our key",
-    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: _ONE_SIDED_KEYS,
-    # Also when it notices the lack of keys before we do, which is a race.
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: (
-        f"it broke off the handshake: our public_key for it is wrong, or {_ONE_SIDED_KEYS}"
-    ),
-}
 
 
 class Dialer:
-    """A DEALER that is made anew whenever it fails, since libzmq may never reconnect it."""
+    """Makes a new call whenever the last has failed, since libzmq may never reconnect it.
+
+    Short time-outs end a partition soon, but never connect over a long path, and from here the
+    two look alike. So while a quick call goes unanswered, a patient one runs beside it.
+    """
 
     def __init__(
         self,
@@ -44,22 +40,19 @@ class Dialer:
         on_connected: Callable[[str], None],
     ) -> None:
         self.trouble: str | None = "unreachable"  # None while connected
-        self._context, self._peer, self._keys = context, peer, keys
+        self._context, self._peer = context, peer
+        self._keys = (*keys, bytes.fromhex(peer.public_key)) if keys and peer.public_key else None
         assert peer.address is not None
         self._host, self._port = split_address(peer.address)
         self._on_frame, self._on_connected = on_frame, on_connected
-        self._open: tuple[Socket, Reader] | None = None
-        self._ended = asyncio.Event()
-        self._handshaking = False
+        self._open: Call | None = None
+        self._changed = asyncio.Event()
         self._task = asyncio.create_task(self._keep_connected())
 
     def send(self, data: bytes) -> None:
         """Never waits. The link resends what matters."""
-        if self._open is not None and self.trouble is None:
-            socket, reader = self._open
-            with suppress(zmq.Again):
-                socket.send(data, zmq.NOBLOCK)
-            reader.check()
+        if self._open is not None:
+            self._open.send(data)
 
     async def close(self) -> None:
         self._task.cancel()
@@ -69,66 +62,95 @@ class Dialer:
     async def _keep_connected(self) -> None:
         for attempt in count():
             try:
-                addresses = await _resolve(self._host)
+                hosts = await _resolve(self._host)
             except OSError:
                 self.trouble = f"the name {self._host} does not resolve"
                 await asyncio.sleep(_RENEW_S / 4)
                 continue
-            await self._connect(addresses[attempt % len(addresses)], len(addresses) > 1)
-            refused = self.trouble in _HANDSHAKE_FAILURES.values()
-            await asyncio.sleep(_RENEW_S / 2 if refused else _RETRY_MS / 1000 / len(addresses))
+            try:
+                await self._call_once(hosts, attempt)
+            except zmq.ZMQError as error:
+                self.trouble = f"its address is unusable ({error})"
+                await asyncio.sleep(_RENEW_S)
+            await asyncio.sleep(RETRY_S / len(hosts))
 
-    async def _connect(self, ip_address: str, has_others: bool) -> None:
-        """Returns when the connection ends, or when none comes about."""
-        socket = new_socket(self._context, zmq.DEALER)
-        socket.immediate, socket.ipv6 = True, ":" in ip_address
-        socket.connect_timeout, socket.reconnect_ivl = 1000, _RETRY_MS
-        socket.handshake_ivl = 0  # libzmq would report a slow peer like a wrong key
-        if self._keys is not None and self._peer.public_key is not None:
-            socket.curve_secretkey, socket.curve_publickey = self._keys
-            socket.curve_serverkey = bytes.fromhex(self._peer.public_key)
-        events = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
-        if has_others:  # a name with several addresses: move on at the first failure
-            events |= zmq.EVENT_CONNECT_RETRIED
-        watcher = watch_events(socket, events | sum(_HANDSHAKE_FAILURES), self._on_event)
-        reader = Reader(socket, lambda: self._on_frame(socket.recv(), self._peer.name))
-        self._open, self._handshaking = (socket, reader), False
-        self._ended.clear()
+    async def _call_once(self, hosts: list[str], attempt: int) -> None:
+        """Returns when a connection ends, or when the name is to be looked up again."""
+        if (call := await self._connect(hosts, attempt)) is None:
+            return
+        with closing(call):
+            while call.state == "handshaking":
+                if not await self._changes_within(2 * _RENEW_S):
+                    self.trouble = NO_ANSWER
+            # A short path must not keep long time-outs, if the patient call won it by chance.
+            if call.state == "open" and call.suits_its_path:
+                await self._use(call)
+        self.trouble = call.refusal or "unreachable"
+        if call.refusal:
+            await asyncio.sleep(_RENEW_S / 2)
+
+    async def _connect(self, hosts: list[str], attempt: int) -> Call | None:
+        """The first call to get through. Quick ones go round the addresses of the name."""
+        has_others, patient_s = len(hosts) > 1, time.monotonic() + QUICK_ROUND_TRIP_S
+        calls = [self._call(hosts[attempt % len(hosts)], QUICK_ROUND_TRIP_S, has_others)]
+        renewal = asyncio.create_task(self._until_name_moves(hosts))
         try:
-            socket.connect(f"tcp://{join_address(ip_address, self._port)}")
-            while not await self._ends_within(2 * _RENEW_S if self.trouble else None):
-                if self.trouble is not None:
-                    self.trouble = NO_ANSWER if self._handshaking else "unreachable"
-                    if not (self._handshaking or is_numeric(self._host)):
-                        return  # the name may stand for another address by now
-        except zmq.ZMQError as error:
-            self.trouble = f"its address is unusable ({error})"
-            await asyncio.sleep(_RENEW_S)
+            while all(call.state in ("connecting", "failed") for call in calls):
+                if renewal.done():
+                    return None
+                if time.monotonic() >= patient_s and len(calls) == 1:
+                    self.trouble = "unreachable"
+                    calls.extend(self._call(host, MAX_ROUND_TRIP_S, False) for host in hosts)
+                if calls[0].state == "failed":
+                    attempt += 1
+                    calls.pop(0).close()
+                    await asyncio.sleep(RETRY_S / len(hosts))
+                    calls[:0] = [self._call(hosts[attempt % len(hosts)], QUICK_ROUND_TRIP_S, True)]
+                else:
+                    await self._changes_within(_RENEW_S)
+            first = next(call for call in calls if call.state not in ("connecting", "failed"))
+            calls.remove(first)
+            return first
+        finally:
+            renewal.cancel()
+            for call in calls:
+                call.close()
+
+    async def _until_name_moves(self, hosts: list[str]) -> None:
+        with suppress(OSError):
+            await asyncio.sleep(2 * _RENEW_S)
+            while {*await _resolve(self._host)} == {*hosts}:
+                await asyncio.sleep(2 * _RENEW_S)
+        self._changed.set()
+
+    async def _use(self, call: Call) -> None:
+        self._open, self.trouble = call, None
+        try:
+            self._on_connected(self._peer.name)
+            while call.state == "open":
+                await self._changes_within(None)
         finally:
             self._open = None
-            socket.disable_monitor()
-            watcher.close()
-            reader.close()
 
-    async def _ends_within(self, timeout_s: float | None) -> bool:
+    def _call(self, host: str, round_trip_s: float, tries_once: bool) -> Call:
+        return Call(
+            self._context,
+            join_address(host, self._port),
+            self._keys,
+            round_trip_s,
+            tries_once,
+            lambda data: self._on_frame(data, self._peer.name),
+            self._changed.set,
+        )
+
+    async def _changes_within(self, timeout_s: float | None) -> bool:
         # Not `wait_for`: in Python 3.11 it swallows a cancellation that comes together with the
         # event, and `close` would then wait for ever.
+        self._changed.clear()
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
-                await self._ended.wait()
-        return self._ended.is_set()
-
-    def _on_event(self, event: int, _value: int) -> None:
-        if event == zmq.EVENT_CONNECTED:
-            self._handshaking = True
-        elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self.trouble = None
-            self._on_connected(self._peer.name)
-        else:
-            # A failed handshake is followed by a disconnection, which says less.
-            if not self._ended.is_set():
-                self.trouble = _HANDSHAKE_FAILURES.get(zmq.Event(event), "unreachable")
-            self._ended.set()
+                await self._changed.wait()
+        return self._changed.is_set()
 
 
 def key_pair(secret_key: bytes | None) -> tuple[bytes, bytes] | None:

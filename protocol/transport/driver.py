@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from random import Random
@@ -15,7 +16,7 @@ from protocol.peers import MONITOR, dials
 from protocol.transport.dialer import NO_ANSWER, Dialer, key_pair
 from protocol.transport.impairment import backhaul_delay_s
 from protocol.transport.listener import Listener
-from protocol.transport.sockets import Socket
+from protocol.transport.sockets import Socket, descriptor_shortage
 from protocol.wire import codec
 from protocol.wire.errors import PeerError
 from protocol.wire.messages import Frame, Listen
@@ -23,6 +24,8 @@ from protocol.wire.messages import Frame, Listen
 _LISTEN_PERIOD_S = 10.0  # traffic is what makes TCP notice a dead connection
 _REMINDER_S = 30.0
 _ANY_USER_NODE = "a user node"  # a BS cannot know which ones will call
+_ANY_CALLER = "new callers"
+_MAX_ROUTES = 4  # to one name: a twin, or a dead connection that TCP has yet to give up
 _MAX_DELAYED_BYTES = 256 * 1024**2
 
 Tap = Callable[[str, str | None, bytes], None]  # sender, receiver (None: the air), frame
@@ -46,7 +49,7 @@ class Driver(AbstractAsyncContextManager["Driver"]):
         self._keys, self._port_descriptor = key_pair(secret_key), port_descriptor
         self._listener: Listener | None = None
         self._dialers: dict[str, Dialer] = {}
-        self._routes: dict[str, bytes] = {}  # to peers that dial us and are answered
+        self._routes: dict[str, deque[bytes]] = {}  # to peers that dial us and are answered
         self._audible = set(node.audible)
         self._listen_frame = codec.encode(Listen(sender=node.name))
         self._listen_s = -math.inf
@@ -95,17 +98,19 @@ class Driver(AbstractAsyncContextManager["Driver"]):
 
     def waiting_for(self) -> dict[str, str]:
         """Each peer that this node needs and lacks, with the reason."""
-        waiting, now_s = {}, time.monotonic()
+        waiting, now_s, shortage = {}, time.monotonic(), descriptor_shortage()
         for name, dialer in self._dialers.items():
             link = self.node.links.get(name)
             if name in self.node.other_versions:
                 waiting[name] = "it speaks another protocol version"
             elif dialer.trouble is not None:
-                waiting[name] = dialer.trouble
+                waiting[name] = shortage or dialer.trouble
             elif link is not None and now_s > link.heard_s + self.node.settings.silence_s:
                 waiting[name] = NO_ANSWER
         if self.node.role == "bs" and not self._routes:
-            waiting[_ANY_USER_NODE] = "none is connected"
+            waiting[_ANY_USER_NODE] = shortage or "none is connected"
+        if shortage and self._listener is not None and not waiting:
+            waiting[_ANY_CALLER] = shortage
         return waiting
 
     def log_waiting(self) -> None:
@@ -185,9 +190,14 @@ class Driver(AbstractAsyncContextManager["Driver"]):
         dialer.send(data)
 
     def _answer(self, peer: str, data: bytes) -> None:
-        if self._listener and peer in self._routes:  # noqa: SIM102
-            if not self._listener.send(self._routes[peer], data):
-                del self._routes[peer]
+        """On each of the peer's connections, since the life that we follow may be on any."""
+        if self._listener is None or peer not in self._routes:
+            return
+        routes = self._routes[peer]
+        for route in [route for route in routes if not self._listener.send(route, data)]:
+            routes.remove(route)
+        if not routes:
+            del self._routes[peer]
 
     def _dials(self, peer: str) -> bool:
         return dials(self.node.role, self.node.peers[peer].role)
@@ -219,10 +229,12 @@ class Driver(AbstractAsyncContextManager["Driver"]):
         if self._listener is not None and self.node.dropped["version"] > refusals:
             self._listener.send(route, self._listen_frame)  # any frame tells it our version
         if frame is not None and not self._dials(frame.sender):
-            is_new = self._routes.get(frame.sender) != route
-            self._routes[frame.sender] = route
-            if is_new and self._transmission is not None:
-                self._answer(frame.sender, self._transmission)
+            routes = self._routes.setdefault(frame.sender, deque(maxlen=_MAX_ROUTES))
+            if route not in routes:
+                routes.append(route)
+                self.node.connected(frame.sender)
+                if self._transmission is not None:
+                    self._answer(frame.sender, self._transmission)
 
     def _on_refusal(self, error: PeerError, sender: str) -> None:
         self.node.drop(error, sender, time.monotonic())

@@ -8,7 +8,7 @@ import zmq
 
 from cellbeam.errors import InputError
 from protocol.addresses import join_address, split_address
-from protocol.peers import Peer
+from protocol.peers import MAX_ROUND_TRIP_S, Peer
 from protocol.transport.sockets import Reader, Socket, new_socket, watch_events
 from protocol.wire.errors import PeerError
 
@@ -51,7 +51,8 @@ class Listener:
             port = system.socket(fileno=port_descriptor)
         self._on_frame, self._on_refusal, self._has_keys = on_frame, on_refusal, bool(secret_key)
         self._names = {peer.public_key: peer.name for peer in peers.values()}
-        self._socket = socket = new_socket(context, zmq.ROUTER)
+        # Callers come by all kinds of path. It is for each of them to give up in time.
+        self._socket = socket = new_socket(context, zmq.ROUTER, MAX_ROUND_TRIP_S)
         socket.router_mandatory = True
         self._readers = [watch_events(socket, _HANDSHAKE_FAILURES, self._on_failed_handshake)]
         if secret_key is not None:

@@ -1,9 +1,11 @@
 """Plain ZeroMQ sockets on an asyncio loop, at twice the message rate of `zmq.asyncio`."""
 
 import asyncio
+import errno
+import os
 import struct
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from itertools import count
 
 import zmq
@@ -13,6 +15,9 @@ from protocol.wire.codec import MAX_FRAME_BYTES
 
 Socket = zmq.Socket[bytes]
 
+QUICK_ROUND_TRIP_S = 1.0  # up to which a path gets the short time-outs that end a partition soon
+
+_DESCRIPTORS_FOR_A_PEER = 6
 _BATCH = 200  # frames read from one socket before timers get their turn
 _QUEUE_FRAMES = 100
 _POLLIN, _EVENTS = int(zmq.POLLIN), int(zmq.EVENTS)
@@ -23,13 +28,27 @@ def public_key(secret_key: bytes) -> bytes:
     return bytes(z85.decode(zmq.curve_public(z85.encode(secret_key))))
 
 
-def new_socket(context: zmq.Context[Socket], kind: int) -> Socket:
+def descriptor_shortage() -> str | None:
+    """Why no connection can be made, if this is why. libzmq itself only keeps trying."""
+    with ExitStack() as opened:
+        try:
+            for _ in range(_DESCRIPTORS_FOR_A_PEER):
+                opened.callback(os.close, os.open(os.devnull, os.O_RDONLY))
+        except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE):
+                return "this node has run out of file descriptors; raise its limit (ulimit -n)"
+    return None
+
+
+def new_socket(context: zmq.Context[Socket], kind: int, round_trip_s: float) -> Socket:
+    """For a path whose round trip is at most this."""
     socket = context.socket(kind)
     socket.linger = 0
     socket.maxmsgsize = MAX_FRAME_BYTES + 1024  # CURVE adds a header
     socket.sndhwm = socket.rcvhwm = _QUEUE_FRAMES
     # After a partition, a connection must fail fast, and not deliver its backlog much later.
-    socket.tcp_maxrt = 2000
+    socket.connect_timeout = round(1000 * round_trip_s)
+    socket.tcp_maxrt = round(2000 * round_trip_s)
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 10, 2
     return socket
 

@@ -10,7 +10,7 @@ from cellbeam import limits
 from cellbeam.arrays import Complexes, Floats
 from protocol.wire.packing import unpack_beams
 
-VERSION = (1, 0)  # major, minor
+VERSION = (1, 1)  # major, minor
 MAX_VALUE = 1e80  # of any dual, power or gain
 MAX_ROW_USERS = 256
 
@@ -21,6 +21,7 @@ Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_-]{0,31}$")]
 Time = Annotated[float, Field(ge=-1e12, le=1e12)]
 Value = Annotated[float, Field(ge=0, le=MAX_VALUE)]
 Users = Annotated[tuple[UserId, ...], Field(max_length=limits.MAX_USERS)]
+Names = Annotated[tuple[Name, ...], Field(max_length=2 * limits.MAX_BASE_STATIONS + 1)]
 Values = Annotated[tuple[Value, ...], Field(max_length=limits.MAX_USERS)]
 
 # A link holds one value in each slot: the newest that it has been sent.
@@ -187,6 +188,7 @@ class BsTelemetry(Emission):
     barred: Users = ()  # attached, but left out by admission control
     deciding: bool = False  # admission control has yet to make its first choice
     neighbour_silence_s: dict[Name, Value] = Field(max_length=limits.MAX_BASE_STATIONS)
+    twins: Names | None = None  # the nodes that it knows to be running twice
     counters: Counters
 
     @model_validator(mode="after")
@@ -202,6 +204,7 @@ class UserTelemetry(Wire):
     users: Users
     serving_bs: tuple[BsIndex, ...] = Field(max_length=limits.MAX_USERS)
     scenario_time_s: Time
+    twins: Names | None = None
     counters: Counters
 
     @model_validator(mode="after")
@@ -243,6 +246,7 @@ class Packet(Wire):
     seq: Count = Field(ge=1)
     clock_s: Time
     peer_session: Count = 0  # the receiver's session that the sender follows
+    twin: bool | None = None  # the sender hears two lives of the receiver
     echo: Echo | None = None
     acks: tuple[Count, ...] = Field(default=(), max_length=256)
     messages: tuple[Annotated[Message, Field(discriminator="type")], ...] = Field(

@@ -1,7 +1,6 @@
 """What must hold at every moment, checked from outside the nodes."""
 
 import math
-from collections import deque
 from itertools import count
 
 import numpy as np
@@ -14,10 +13,10 @@ from testbed.chaos.schedule import MIN_CLOCK_RATE
 from testbed.deploy.plan import cap_w
 from testbed.judging.judge import Assessment
 from testbed.judging.monitor import Monitor
+from testbed.runners.simulator import Host
 
 _MAX_RING_LENGTH = 256  # of the fixed-size histories that nodes keep
 _NOTHING = (), (), b""  # the `_state` of a BS that serves nobody
-_NODE_PACKAGES = ("bsnode", "usernode", "protocol", "testbed")
 
 
 class Violation(Exception):
@@ -25,32 +24,36 @@ class Violation(Exception):
 
 
 class Freshness:
-    """An older value never replaces a newer one. Age is the true order of sending."""
+    """An older value never replaces a newer one. Age is the true order of sending.
+
+    Twins have no order between them, so each host's values are followed apart.
+    """
 
     def __init__(self) -> None:
         self._order = count()
-        self._sent: dict[bytes, int] = {}
-        self._held: dict[str, dict[str, dict[Slot, int]]] = {}  # by receiver, then by sender
+        self._sent: dict[bytes, tuple[Host, int]] = {}
+        # By receiver, then by the sender's name.
+        self._held: dict[Host, dict[str, dict[tuple[Host, Slot], int]]] = {}
 
-    def note_start(self, name: str) -> None:
-        self._held[name] = {}
+    def note_start(self, host: Host) -> None:
+        self._held[host] = {}
 
-    def note_effects(self, node: Node, effects: Effects) -> None:
+    def note_effects(self, host: Host, node: Node, effects: Effects) -> None:
         for _, data in effects.packets:
-            self._sent[data] = next(self._order)
+            self._sent[data] = host, next(self._order)
         if any(notice.event == "forgot" for notice in effects.notices):
-            held = self._held[node.name]
+            held = self._held[host]
             for sender in [sender for sender in held if not node.links[sender].inbox.values]:
                 del held[sender]
 
-    def check_arrival(self, node: Node, packet: Packet, data: bytes) -> None:
+    def check_arrival(self, host: Host, node: Node, packet: Packet, data: bytes) -> None:
         values = node.links[packet.sender].inbox.values
-        held, order = self._held[node.name].setdefault(packet.sender, {}), self._sent[data]
+        held, (origin, order) = self._held[host].setdefault(packet.sender, {}), self._sent[data]
         for message in packet.messages:
             if values.get(slot := slot_of(message)) is message:
-                if order < held.get(slot, 0):
+                if order < held.get((origin, slot), 0):
                     raise Violation(f"{node.name} took an older {slot[0]} from {packet.sender}")
-                held[slot] = order
+                held[origin, slot] = order
 
 
 class Honesty:
@@ -58,23 +61,23 @@ class Honesty:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._on_air: dict[str, object] = {}
+        self._on_air: dict[Host, tuple[str, object]] = {}
         self._ended_s: dict[tuple[str, object], float] = {}
         self._checked: Assessment | None = None
         self._claimed: dict[str, object] = {}
 
-    def note_start(self, name: str) -> None:
+    def note_start(self, host: Host, name: str) -> None:
         """A BS may report that it serves nobody before its first transmission says so."""
-        self._on_air[name] = _NOTHING
-        self._ended_s[name, _NOTHING] = math.inf
+        self._on_air[host] = name, _NOTHING
 
-    def note_air(self, name: str, transmission: Transmission | None, now_s: float) -> None:
-        if name in self._on_air:
-            self._ended_s[name, self._on_air.pop(name)] = now_s
+    def note_air(
+        self, host: Host, name: str, transmission: Transmission | None, now_s: float
+    ) -> None:
+        if host in self._on_air:
+            self._ended_s[self._on_air.pop(host)] = now_s
         if transmission is None:
             return
-        self._on_air[name] = _state(transmission)
-        self._ended_s[name, self._on_air[name]] = math.inf
+        self._on_air[host] = name, _state(transmission)
         if not all(0 <= power_w < math.inf for power_w in transmission.power_w):
             raise Violation(f"{name} transmits {transmission.power_w} W")
         if sum(transmission.power_w) > (cap_w(self._problem, name) or math.inf):
@@ -84,14 +87,17 @@ class Honesty:
         assessment, settings = monitor.assessment, monitor.settings
         if assessment.result.status != "optimal":
             return
+        if monitor.is_current and (twins := monitor.known_twins()):
+            raise Violation(f"the monitor says optimal while {twins[0]} is running twice")
         if assessment is not self._checked:
             self._checked = assessment
             reports = monitor.telemetry.items()
             self._claimed = {n: _state(t) for n, t in reports if isinstance(t, BsTelemetry)}
             check_optimum(assessment, settings.tol)
-        oldest_s = now_s - (settings.silence_s + 0.01) / MIN_CLOCK_RATE
         for name, state in self._claimed.items():
-            if self._ended_s.get((name, state), -math.inf) < oldest_s:
+            age_s = (settings.silence_s + monitor.path_lag_s[name] + 0.01) / MIN_CLOCK_RATE
+            is_on_air = (name, state) in self._on_air.values()
+            if not is_on_air and self._ended_s.get((name, state), -math.inf) < now_s - age_s:
                 raise Violation(f"the monitor says optimal of a state that {name} has long left")
 
 
@@ -115,23 +121,3 @@ def check_optimum(assessment: Assessment, tol: float) -> None:
     least_w = solve(truth).lower_bound_w
     if not math.isclose(result.total_power_w, least_w, rel_tol=2 * tol):
         raise Violation(f"the monitor says optimal of {result.total_power_w} W, not {least_w} W")
-
-
-def check_bounded(node: Node, problem: Problem) -> None:
-    """No collection that the node holds has outgrown the network."""
-    limit = _MAX_RING_LENGTH + (problem.user_count + 2) * (problem.bs_count + 2)
-    seen: set[int] = set()
-    pending: list[tuple[str, object]] = [(node.name, node)]
-    while pending:
-        place, item = pending.pop()
-        if id(item) in seen:
-            continue
-        seen.add(id(item))
-        if isinstance(item, dict | list | set | deque):
-            if len(item) > limit:
-                raise Violation(f"{place} has grown to {len(item)} entries")
-            pending += [
-                (place, inner) for inner in (item.values() if isinstance(item, dict) else item)
-            ]
-        elif type(item).__module__.startswith(_NODE_PACKAGES) and hasattr(item, "__dict__"):
-            pending += [(f"{place}.{key}", inner) for key, inner in vars(item).items()]

@@ -44,6 +44,16 @@ class Outage:
 
 
 @dataclass(frozen=True)
+class Twin:
+    """A node is started a second time, and then one of the two is stopped."""
+
+    node: str
+    start_s: float
+    end_s: float
+    stops_the_older: bool
+
+
+@dataclass(frozen=True)
 class Partition:
     cut: frozenset[tuple[str, str]]  # sender, receiver
     start_s: float
@@ -59,6 +69,7 @@ class Schedule:
     start_s: Mapping[str, float]
     settings: Mapping[str, Settings]
     clock_rates: Mapping[str, float]
+    twins: tuple[Twin, ...] = ()
 
     @property
     def gone(self) -> list[str]:
@@ -85,6 +96,11 @@ def draw_schedule(
     if rng.random() < 0.06:
         victim = rng.choice([name for name in names if name != MONITOR])
         outages.append(Outage("crash", victim, span_s()[0], math.inf))
+    twins = []
+    if rng.random() < 0.15:
+        # An outage belongs to one life, so it could not outlast that life's end.
+        is_spared = (name := rng.choice(names)) not in {outage.node for outage in outages}
+        twins.append(Twin(name, *span_s(), is_spared and rng.random() < 0.5))
     return Schedule(
         end_s=length_s,
         weather={
@@ -99,6 +115,7 @@ def draw_schedule(
         start_s={name: rng.choice((0.0, 0.0, rng.uniform(0, 0.3))) for name in names},
         settings={name: _with_unequal_periods(rng, settings) for name in names},
         clock_rates={name: log_uniform(rng, MIN_CLOCK_RATE, 1 / MIN_CLOCK_RATE) for name in names},
+        twins=tuple(twins),
     )
 
 

@@ -12,12 +12,15 @@ from protocol.node import Effects, Node
 from protocol.peers import MONITOR
 from protocol.wire.messages import Frame, Packet
 from testbed.chaos import invariants
+from testbed.chaos.boundedness import check_bounded
 from testbed.chaos.invariants import Violation
 from testbed.chaos.networks import draw_scenario
-from testbed.chaos.schedule import Outage, Partition, PathKind, draw_schedule, log_uniform
+from testbed.chaos.schedule import Outage, Partition, PathKind, Twin, draw_schedule, log_uniform
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 from testbed.runners.simulator import AIR_S, Host, Simulation
+
+_BOUNDS_PERIOD_S = 1.0
 
 
 def draw_length_s(seed: int) -> float:
@@ -48,6 +51,9 @@ class ChaosSimulation(Simulation):
             self.at(outage.start_s, self._begin_outage, outage)
         for partition in self.schedule.partitions:
             self.at(partition.start_s, self._cut, partition)
+        for twin in self.schedule.twins:
+            self.at(max(twin.start_s, self.schedule.start_s[twin.node]), self._begin_twin, twin)
+        self.at(0.0, self._check_bounded)
         healed_s = self.schedule.end_s
         self.run_until(healed_s)
         healed_clock_s = self._clock_s(self.hosts[MONITOR])
@@ -74,7 +80,11 @@ class ChaosSimulation(Simulation):
         monitor, gone = self.monitor, self.schedule.gone
         assessment = monitor.assessment
         status = assessment.remaining_status if gone else assessment.result.status
-        heard_s = min(at_s for name, at_s in monitor.vouched_s.items() if name not in gone)
+        heard_s = min(
+            at_s - monitor.path_lag_s[name]
+            for name, at_s in monitor.vouched_s.items()
+            if name not in gone
+        )
         if heard_s < healed_clock_s or not (monitor.is_current and assessment.scenario_has_ended):
             return False
         if status == "feasible":  # the right end only if no proof can be had
@@ -89,9 +99,29 @@ class ChaosSimulation(Simulation):
         assessment = self.monitor.assessment
         if assessment.remaining_status == "optimal":
             invariants.check_optimum(assessment, self.settings.tol)
-        for host in self.hosts.values():
-            if host.node is not None:
-                invariants.check_bounded(host.node, self.scenario.problem)
+        self._check_bounded()
+
+    def _check_bounded(self) -> None:
+        """Now and then, since a crash or the calm at the end would hide what had piled up."""
+        for host in (*self.hosts.values(), *self.twins.values()):
+            self._check_host(host)
+        self.at(self.now_s + _BOUNDS_PERIOD_S, self._check_bounded)
+
+    def _check_host(self, host: Host) -> None:
+        if host.node is not None:
+            check_bounded(host.node, self.scenario.problem)
+
+    def _begin_twin(self, twin: Twin) -> None:
+        self.start_twin(twin.node)
+        self._freshness.note_start(self.twins[twin.node])
+        self._honesty.note_start(self.twins[twin.node], twin.node)
+        self.at(max(twin.end_s, self.now_s), self._end_twin, twin)
+
+    def _end_twin(self, twin: Twin) -> None:
+        stopped = (self.hosts if twin.stops_the_older else self.twins)[twin.node]
+        self._check_host(stopped)
+        self._honesty.note_air(stopped, twin.node, None, self.now_s)
+        self.stop_twin(twin.node, the_older=twin.stops_the_older)
 
     def _begin_outage(self, outage: Outage) -> None:
         if outage.kind == "pause":
@@ -99,8 +129,9 @@ class ChaosSimulation(Simulation):
             self.at(outage.end_s, self.resume, outage.node)
             return
         self._down[outage.node] += 1
+        self._check_host(self.hosts[outage.node])
         self.crash(outage.node)
-        self._honesty.note_air(outage.node, None, self.now_s)
+        self._honesty.note_air(self.hosts[outage.node], outage.node, None, self.now_s)
         self.at(outage.end_s, self._come_back, outage.node)
 
     def _come_back(self, name: str) -> None:
@@ -110,8 +141,8 @@ class ChaosSimulation(Simulation):
         # As after a reboot, the clock may have jumped either way.
         host = self.hosts[name]
         host.clock_offset_s, host.clock_s = self.rng.uniform(0, 1e4), -math.inf
-        self._freshness.note_start(name)
-        self._honesty.note_start(name)
+        self._freshness.note_start(host)
+        self._honesty.note_start(host, name)
         self.start(name)
         self._reconnect_sometimes([(other, name) for other in self.hosts if other != name])
 
@@ -129,17 +160,18 @@ class ChaosSimulation(Simulation):
             for name, peer in pairs:
                 self.reconnect(name, peer)
 
-    def _receive(self, node: Node, sender: str, data: bytes, clock_s: float) -> Frame | None:
-        packet = super()._receive(node, sender, data, clock_s)
+    def _receive(self, host: Host, sender: str, data: bytes) -> Frame | None:
+        packet, node = super()._receive(host, sender, data), host.node
+        assert node is not None
         if not isinstance(packet, Packet):
             raise Violation(f"{node.name} refused what {sender} sent: {dict(node.dropped)}")
-        self._freshness.check_arrival(node, packet, data)
+        self._freshness.check_arrival(host, node, packet, data)
         return packet
 
     def _carry_out(self, node: Node, host: Host, effects: Effects) -> None:
-        self._freshness.note_effects(node, effects)
+        self._freshness.note_effects(host, node, effects)
         super()._carry_out(node, host, effects)
         if effects.transmission is not None:
-            self._honesty.note_air(node.name, host.on_air, self.now_s)
+            self._honesty.note_air(host, node.name, host.on_air, self.now_s)
         if isinstance(node, Monitor):
             self._honesty.check_verdict(node, self.now_s)

@@ -43,17 +43,20 @@ def write_stack(scenario: Scenario, folder: Path, *, new_keys: bool) -> tuple[Pa
     return path, kept
 
 
+def _file_names(node: Peer) -> tuple[str, ...]:
+    return NODE_FILE, SECRET_KEY_FILE, *(() if node.role == "bs" else (CHANNELS_FILE,))
+
+
 def _secret_files(node: Peer, folder: Path) -> list[Path]:
-    """Channels too large for one secret are cut into parts."""
-    files = [folder / NODE_FILE, folder / SECRET_KEY_FILE]
-    if node.role == "bs":
-        return files
-    channels = (folder / CHANNELS_FILE).read_bytes()
-    if len(channels) <= _MAX_SECRET_BYTES:
-        return [*files, folder / CHANNELS_FILE]
-    for number, start in enumerate(range(0, len(channels), _MAX_SECRET_BYTES)):
-        files.append(folder / f"{CHANNELS_FILE}.{number:04}")
-        files[-1].write_bytes(channels[start : start + _MAX_SECRET_BYTES])
+    """A file too large for one secret is cut into parts."""
+    files = []
+    for name in _file_names(node):
+        if len(data := (folder / name).read_bytes()) <= _MAX_SECRET_BYTES:
+            files.append(folder / name)
+            continue
+        for number, start in enumerate(range(0, len(data), _MAX_SECRET_BYTES)):
+            files.append(folder / f"{name}.{number:04}")
+            files[-1].write_bytes(data[start : start + _MAX_SECRET_BYTES])
     return files
 
 
@@ -64,15 +67,14 @@ def _secret_name(file: Path) -> str:
 
 def _service(node: Peer, files: dict[str, Path]) -> dict[str, Any]:
     program, health = COMMANDS[node.role].split(), ["--health-file", layout.HEALTH_FILE]
-    is_cut = node.role != "bs" and all(file.name != CHANNELS_FILE for file in files.values())
+    is_cut = not {file.name for file in files.values()} >= {*_file_names(node)}
     arguments = [f"{'/tmp' if is_cut else _SECRETS}/{NODE_FILE}", *health]
     command = [*(layout.START_BS if node.role == "bs" else program), *arguments]
     if node.role == "monitor":
         command += layout.MONITOR_OPTIONS
     if is_cut:
-        join = (
-            f"cat {CHANNELS_FILE}.* >/tmp/{CHANNELS_FILE} && cp {NODE_FILE} {SECRET_KEY_FILE} /tmp"
-        )
+        join = " && ".join(f"cat {name}* >/tmp/{name}" for name in _file_names(node))
+        join = f"umask 077 && {join}"
         command = ["sh", "-c", f"cd {_SECRETS} && {join} && exec {shlex.join(command)}"]
     owner = {"uid": str(layout.USER_ID), "gid": str(layout.USER_ID), "mode": 0o400}
     return {

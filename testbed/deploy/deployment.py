@@ -6,7 +6,7 @@ from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
 from cellbeam.scenarios.scenario import Scenario
 from protocol.runtime.config import read_key_file
-from testbed.deploy.folders import NODE_FILE, write_node_folder
+from testbed.deploy.folders import NODE_FILE, node_file_text, write_node_folder
 from testbed.deploy.plan import SECRET_KEY_FILE, Addresses, new_secret_keys, plan_nodes
 
 
@@ -27,4 +27,6 @@ def write_deployment(
         if exists:
             kept[name] = read_key_file(key_path)
     plans = plan_nodes(scenario, addresses, keys | kept)
+    for plan in plans.values():
+        node_file_text(plan.file)  # so that a refusal leaves the folders as they were
     return {name: write_node_folder(plan, folder / name) for name, plan in plans.items()}, len(kept)

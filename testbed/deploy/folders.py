@@ -5,7 +5,9 @@ from pathlib import Path
 
 import tomli_w
 
+from cellbeam.errors import InputError
 from cellbeam.files.problems import write_npz
+from cellbeam.files.text import MAX_TEXT_BYTES
 from cellbeam.files.validation import naming
 from cellbeam.problem import Problem
 from protocol.runtime.config import NodeFile
@@ -24,14 +26,25 @@ def write_node_folder(plan: NodePlan, folder: Path) -> Path:
 
 def write_public_files(file: NodeFile, channels: Problem | None, folder: Path) -> Path:
     """All but the key. Returns the path of `node.toml`."""
-    values = file.model_dump(mode="json", exclude_none=True)
+    text = node_file_text(file)
     with naming(folder):
         folder.mkdir(parents=True, exist_ok=True)
         if channels is not None:
             write_npz(channels, folder / CHANNELS_FILE)
-        text = tomli_w.dumps({key: value for key, value in values.items() if value != []})
-        (folder / NODE_FILE).write_text(text, encoding="utf-8")
+        (folder / NODE_FILE).write_bytes(text.encode())
     return folder / NODE_FILE
+
+
+def node_file_text(file: NodeFile) -> str:
+    """Raises InputError if the node would refuse to read it."""
+    values = file.model_dump(mode="json", exclude_none=True)
+    text = tomli_w.dumps({key: value for key, value in values.items() if value != []})
+    if (size_bytes := len(text.encode())) > MAX_TEXT_BYTES:
+        raise InputError(
+            f"{file.name}'s {NODE_FILE} would take {size_bytes:,} bytes, and a node reads at most "
+            f"{MAX_TEXT_BYTES:,}; give the scenario fewer events, or fewer points in path_m"
+        )
+    return text
 
 
 def _write_secret(path: Path, text: str) -> None:

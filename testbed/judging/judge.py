@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Snapshot:
     telemetry: Mapping[str, Telemetry]
     silent: tuple[str, ...]  # never heard, or not lately
     gone: tuple[str, ...]  # those silent for so long that the network has forgotten them
+    twins: tuple[str, ...] = ()  # running twice
 
     @property
     def stations(self) -> dict[str, BsTelemetry]:
@@ -40,6 +42,7 @@ class Assessment:
     remaining_status: Status | None = None  # of the smaller network, when nodes are gone
     scenario_has_ended: bool = True
     extra_power_db: float | None = None  # what estimated channels cost over the true optimum
+    duals_by: Literal["nodes", "monitor"] = "nodes"
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,7 @@ class Judge:
             admitted=expected,
         )
         seek_proof &= status == "not_converged" and snapshot.silent == snapshot.gone
+        seek_proof &= not snapshot.twins
         if snapshot.gone:
             if seek_proof and self._infeasibility_proof(truth, expected, key):
                 status, reason = "infeasible", "the rest cannot all meet their targets"
@@ -166,6 +170,8 @@ class Judge:
         certificate: Certificate,
         settled: bool,
     ) -> tuple[Status, str]:
+        if snapshot.twins:
+            return "not_converged", f"{_listed(snapshot.twins)} running twice"
         if silent := [name for name in snapshot.silent if name not in snapshot.gone]:
             return "not_converged", f"{_listed(silent)} silent"
         if emitted.stray is not None:
@@ -196,16 +202,22 @@ class Judge:
 
 
 def _as_infeasible(assessment: Assessment, proof: Result) -> Assessment:
+    nodes_prove_it = math.isinf(assessment.result.lower_bound_w)
     result = replace(
         assessment.result,
         status="infeasible",
         lower_bound_w=math.inf,
-        duals=proof.duals,
+        duals=assessment.result.duals if nodes_prove_it else proof.duals,
         admitted=assessment.present,
         target_margin_db=proof.target_margin_db,
         conflict_users=proof.conflict_users,
     )
-    return replace(assessment, result=result, reason="no beams and powers can meet these targets")
+    return replace(
+        assessment,
+        result=result,
+        reason="no beams and powers can meet these targets",
+        duals_by="nodes" if nodes_prove_it else "monitor",
+    )
 
 
 def _barred(truth: Problem, snapshot: Snapshot) -> Mask:

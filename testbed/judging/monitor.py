@@ -9,7 +9,7 @@ from cellbeam.scenarios.timeline import Timeline
 from protocol.delivery.link import Link
 from protocol.node import Node
 from protocol.pace import Pace
-from protocol.peers import MONITOR, Peer, Role
+from protocol.peers import MAX_ROUND_TRIP_S, MONITOR, Peer, Role
 from protocol.wire.errors import PeerError
 from protocol.wire.messages import BsTelemetry, Message, Telemetry, UserTelemetry
 from testbed.judging.judge import Assessment, Judge, Snapshot
@@ -40,6 +40,7 @@ class Monitor(Node):
         self.timeline = timeline
         self.telemetry: dict[str, Telemetry] = {}
         self.vouched_s = {name: -math.inf for name in peers if name != MONITOR}
+        self.path_lag_s = dict.fromkeys(self.vouched_s, 0.0)  # of its age, what is not counted
         self.up_s: float | None = None  # when every node had first been heard
         self.assessed_s = self.verdict_s = -math.inf  # the last, and the first with its status
         self._judge = Judge(timeline, peers, settings)
@@ -51,6 +52,7 @@ class Monitor(Node):
         self._progress_s = max(_PROGRESS_S, 16 * _assessment_cost_s(timeline))
         self._started_s = self._settled_s = self._proof_s = math.inf
         self._silent = tuple(self.vouched_s)
+        self._twins = self.twins
         self._has_news = False
         self.is_current = False  # the assessment has taken in all the news
 
@@ -73,6 +75,11 @@ class Monitor(Node):
         oldest_s = now_s - self.settings.silence_s
         return tuple(name for name, at_s in self.vouched_s.items() if at_s <= oldest_s)
 
+    def known_twins(self) -> tuple[str, ...]:
+        """Who is running twice, as this node has seen or another has said."""
+        said = (name for report in self.telemetry.values() for name in report.twins or ())
+        return tuple(sorted({*self.twins, *said}))
+
     def assess(self, now_s: float) -> None:
         forgotten_s = now_s - self.settings.forget_s
         silent = self.silent(now_s)
@@ -80,7 +87,7 @@ class Monitor(Node):
         telemetry = {name: report for name, report in self.telemetry.items() if name not in gone}
         before, seek_proof = self.assessment.result.status, now_s >= self._proof_s
         self.assessment = self._judge.assess(
-            Snapshot(telemetry, silent, tuple(gone)),
+            Snapshot(telemetry, silent, tuple(gone), self.known_twins()),
             settled=now_s >= self._settled_s + _SETTLED_S,
             seek_proof=seek_proof,
         )
@@ -109,15 +116,18 @@ class Monitor(Node):
     def _on_news(self, link: Link, news: Sequence[Message]) -> None:
         if isinstance(report := news[-1], Telemetry):
             before = self.telemetry.get(link.peer)
-            self.telemetry[link.peer], self.vouched_s[link.peer] = report, link.vouched_s
+            # Over a long path even the newest word is a round trip old by the time it proves.
+            lag_s = min(link.least_round_trip_s, MAX_ROUND_TRIP_S) - self.settings.keepalive_s
+            self.path_lag_s[link.peer] = lag_s = max(lag_s, 0.0)
+            self.telemetry[link.peer], self.vouched_s[link.peer] = report, link.vouched_s + lag_s
             self._has_news |= before is None or self._state(before) != self._state(report)
 
     def _state(self, report: Telemetry) -> object:
         """All that bears on the verdict."""
         if isinstance(report, UserTelemetry):
             next_change_s = self.timeline.next_change_s(report.scenario_time_s)
-            return report.users, report.serving_bs, next_change_s
-        flags = report.settled, report.barred, report.deciding
+            return report.users, report.serving_bs, next_change_s, report.twins
+        flags = report.settled, report.barred, report.deciding, report.twins
         return report.users, report.power_w, report.beams, report.duals, flags
 
     def _work(self, now_s: float) -> float:
@@ -128,14 +138,14 @@ class Monitor(Node):
         stations = [t for t in self.telemetry.values() if isinstance(t, BsTelemetry)]
         all_settled = all(station.settled for station in stations)
         self._settled_s = min(self._settled_s, now_s) if all_settled else math.inf
-        if self._has_news or silent != self._silent:
+        if self._has_news or (silent, self.twins) != (self._silent, self._twins):
             self.is_current = False
             promising = not silent and all(t.unmet_demand <= self.settings.tol for t in stations)
             if promising or self.has_verdict:
                 self._pace.wake(now_s)
             elif not silent:  # otherwise there can be no verdict, and the slow round will do
                 self._pace.wake(self.assessed_s + self._progress_s)
-        self._has_news, self._silent = False, silent
+        self._has_news, self._silent, self._twins = False, silent, self.twins
         if self._pace.take_turn(now_s):
             self.assess(now_s)
         if not self.has_verdict:

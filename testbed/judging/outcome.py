@@ -27,6 +27,7 @@ class Outcome:
     backhaul: dict[str, int] = field(default_factory=lambda: {"messages": 0, "bytes": 0})
     remaining_status: Status | None = None
     extra_power_db: float | None = None
+    duals_by: str | None = None  # None for `solve`
 
     @classmethod
     def of_monitor(cls, monitor: Monitor, now_s: float, seed: int | None = None) -> "Outcome":
@@ -43,6 +44,7 @@ class Outcome:
             backhaul=monitor.backhaul,
             remaining_status=assessment.remaining_status,
             extra_power_db=assessment.extra_power_db,
+            duals_by=assessment.duals_by,
         )
 
     def cut_short(self) -> "Outcome":
@@ -71,6 +73,7 @@ class Outcome:
             "remaining_status": self.remaining_status,
             "conflict_users": list(result.conflict_users) or None,
             "extra_power_db": self.extra_power_db,
+            "duals_by": self.duals_by,
         }
         margin_db = result.target_margin_db
         return {

@@ -26,7 +26,7 @@ AIR_S = 0.0005
 _ARRIVAL, _TICK = 0, 1  # frames that arrive together are all taken before the node works
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Host:
     """One node's machine, with a clock of its own."""
 
@@ -48,6 +48,7 @@ class Simulation:
         self.settings = fitted_settings(scenario)
         self.directory = directory(scenario.problem)
         self.hosts = {name: Host(self.settings) for name in self.directory}
+        self.twins: dict[str, Host] = {}  # a second life of that name, which gets every frame too
         self.now_s = 0.0
         self.rng = Random(seed)
         self.taps: list[Tap] = []  # each sees every frame as it is sent
@@ -74,11 +75,10 @@ class Simulation:
 
     def run_until(self, end_s: float, is_done: Callable[[], bool] = lambda: False) -> bool:
         """Returns whether `is_done` became true. It is asked after each tick of the monitor."""
-        monitor_host = self.hosts[MONITOR]
         while self._events and self._events[0][0] <= end_s:
             self.now_s, _, _, action, arguments = heapq.heappop(self._events)
             action(*arguments)
-            if arguments and arguments[0] is monitor_host and is_done():
+            if arguments and arguments[0] is self.hosts[MONITOR] and is_done():
                 return True
         self.now_s = end_s
         return False
@@ -88,7 +88,21 @@ class Simulation:
 
     def start(self, name: str) -> None:
         """Start a node with no memory."""
-        host = self.hosts[name]
+        self._start(name, self.hosts[name])
+
+    def start_twin(self, name: str) -> None:
+        """Start a node again, while it is running."""
+        first = self.hosts[name]
+        self.twins[name] = Host(first.settings, listeners=first.listeners)
+        self._start(name, self.twins[name])
+
+    def stop_twin(self, name: str, *, the_older: bool = False) -> None:
+        stopped = self.twins.pop(name)
+        if the_older:
+            self.hosts[name], stopped = stopped, self.hosts[name]
+        stopped.node = None
+
+    def _start(self, name: str, host: Host) -> None:
         host.node = node = self._build(name, host.settings)
         node.start_scenario(host.clock_offset_s)
         for bs in node.audible:
@@ -113,7 +127,7 @@ class Simulation:
         host = self.hosts[name]
         backlog, host.backlog = host.backlog, None
         for sender, frame in backlog or ():
-            self.arrive(name, sender, frame)
+            self._arrive_at(host, sender, frame)
         self._wake(host, self.now_s)
 
     def reconnect(self, name: str, peer: str) -> None:
@@ -133,20 +147,25 @@ class Simulation:
         return () if delay_s is None else (delay_s,)
 
     def arrive(self, name: str, sender: str, frame: bytes | Frame) -> None:
-        host = self.hosts[name]
+        self._arrive_at(self.hosts[name], sender, frame)
+        if name in self.twins:
+            self._arrive_at(self.twins[name], sender, frame)
+
+    def _arrive_at(self, host: Host, sender: str, frame: bytes | Frame) -> None:
         if host.node is None:
             return
         if host.backlog is not None:
             host.backlog.append((sender, frame))
             return
         if isinstance(frame, bytes):
-            self._receive(host.node, sender, frame, self._clock_s(host))
+            self._receive(host, sender, frame)
         else:
             host.node.deliver(frame, self._clock_s(host))
         self._wake(host, self.now_s)
 
-    def _receive(self, node: Node, sender: str, data: bytes, clock_s: float) -> Frame | None:
-        return node.receive(data, clock_s, sender)
+    def _receive(self, host: Host, sender: str, data: bytes) -> Frame | None:
+        assert host.node is not None
+        return host.node.receive(data, self._clock_s(host), sender)
 
     def _build(self, name: str, settings: Settings) -> Node:
         peer, seed, timeline = (

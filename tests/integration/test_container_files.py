@@ -1,5 +1,7 @@
 """What `cellbeam deploy` writes for Compose and Swarm. These need no Docker."""
 
+import subprocess
+
 import numpy as np
 import pytest
 import yaml
@@ -127,3 +129,38 @@ def test_channels_too_large_for_one_secret_are_cut(tmp_path):
     parts = sorted(path for path in paths if path.match("monitor/channels.npz.*"))
     whole = (tmp_path / "monitor" / "channels.npz").read_bytes()
     assert b"".join(part.read_bytes() for part in parts) == whole
+
+
+def long_walk(folder, points):
+    path = folder / "walk.toml"
+    path.write_text(
+        "bs = [{x_m = 0, y_m = 0}]\nuser = [{x_m = 100, y_m = 0}]\n"
+        f'[[event]]\nat_s = 0\nuser = 0\naction = "move"\nspeed_mps = 1\n'
+        f"path_m = [{'[1e7,1e7],' * points}]\n"
+    )
+    return str(path)
+
+
+def test_a_node_file_too_large_for_one_secret_is_cut_and_joined_again(tmp_path):
+    deploy(long_walk(tmp_path, 12_000), "swarm", tmp_path)
+    stack = read_yaml(tmp_path / "stack.yml")
+    service, secrets, joined = stack["services"]["users0"], tmp_path / "secrets", tmp_path / "whole"
+    secrets.mkdir()
+    joined.mkdir()
+    for secret in service["secrets"]:
+        data = (tmp_path / stack["secrets"][secret["source"]]["file"]).read_bytes()
+        assert len(data) < 500 * 1024
+        (secrets / secret["target"]).write_bytes(data)
+    join = service["command"][-1].partition(" && exec ")[0]
+    join = join.replace(">/tmp/", ">../whole/").replace("cd /run/secrets", "cd secrets")
+    subprocess.run(["sh", "-c", join], cwd=tmp_path, check=True)
+    for name in ("node.toml", "secret.key", "channels.npz"):
+        assert (joined / name).read_bytes() == (tmp_path / "users0" / name).read_bytes()
+    assert len(read_node_file(joined / "node.toml", "users").event[0].path_m) == 12_000
+
+
+@pytest.mark.parametrize("target", ["hosts", "compose", "swarm"])
+def test_a_node_file_that_its_node_would_refuse_is_not_written(tmp_path, target):
+    with pytest.raises(InputError, match=r"node.toml would take [\d,]+ bytes.*fewer points"):
+        deploy(long_walk(tmp_path, 170_000), target, tmp_path / "net")
+    assert not (tmp_path / "net").exists()

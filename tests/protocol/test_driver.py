@@ -240,12 +240,14 @@ def test_a_stuck_look_up_neither_hides_its_reason_nor_holds_up_the_end(monkeypat
 
 
 @pytest.mark.parametrize("turns", range(3))
-async def test_a_dialer_closes_even_as_its_connection_ends(turns):
+async def test_a_dialer_closes_even_as_its_connection_ends(turns, monkeypatch):
+    calls, call = [], dialer.Call
+    monkeypatch.setattr(dialer, "Call", lambda *given: calls.append(call(*given)) or calls[-1])
     with zmq.Context() as context, open_port("127.0.0.1", 0) as port:
         peer = Peer(name="bs0", role="bs", address=join_address(*port.getsockname()))
         calling = dialer.Dialer(context, peer, None, print, print)
-        await until(lambda: calling._handshaking)
-        calling._on_event(zmq.EVENT_DISCONNECTED, 0)
+        await until(lambda: calls and calls[0].state == "handshaking")
+        calls[0]._on_event(zmq.EVENT_DISCONNECTED, 0)
         for _ in range(turns):
             await asyncio.sleep(0)
         closing = asyncio.ensure_future(calling.close())

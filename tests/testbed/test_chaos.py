@@ -2,15 +2,17 @@ import json
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from cellbeam.loading import load_scenario
 from cellbeam.scenarios.timeline import Event
 from protocol.delivery.inbox import Inbox
 from protocol.delivery.link import Link
+from protocol.delivery.outbox import Outbox, Unacked
 from protocol.wire.messages import CsiForward, DualUpdate
 from testbed.chaos.invariants import Violation
-from testbed.chaos.schedule import Outage, Weather
+from testbed.chaos.schedule import Outage, Twin, Weather
 from testbed.chaos.simulation import ChaosSimulation
 from testbed.chaos.sweep import failure_of
 from testbed.judging.monitor import Monitor
@@ -63,35 +65,54 @@ def test_it_fails_without_the_resend(monkeypatch):
 
 
 def test_it_fails_when_a_restart_goes_unnoticed(monkeypatch):
-    adopt = Link._adopt
-    monkeypatch.setattr(
-        Link, "_adopt", lambda link, *to: not link._peer_session and adopt(link, *to)
-    )
+    monkeypatch.setattr(Link, "_outlives_adoption", lambda *_: False)
     assert first_failure().startswith("Violation")
 
 
 def test_it_fails_when_any_session_is_believed(monkeypatch):
-    adopt = Link._adopt
-
-    def adopt_unchecked(link, session, echo):
-        link._peer_session = 0
-        link.outbox.start_over()
-        return adopt(link, session, echo)
-
-    monkeypatch.setattr(Link, "_adopt", adopt_unchecked)
+    monkeypatch.setattr(Link, "_change_session", lambda link, to, *_: not link._adopt(to.session))
     assert "took an older" in first_failure()
 
 
-def run_with_a_long_crash(scenario, names):
+def calm(scenario, **faults):
+    """Five seconds in which only these faults happen."""
     simulation = ChaosSimulation(scenario)
+    weather = dict.fromkeys(simulation.schedule.weather, Weather(0.0, 0.001, 0.0, 0.0))
+    nothing = {"outages": (), "partitions": (), "twins": ()}
     simulation.schedule = replace(
-        simulation.schedule,
-        end_s=5.0,
-        weather=dict.fromkeys(simulation.schedule.weather, Weather(0.0, 0.001, 0.0, 0.0)),
-        outages=tuple(Outage("crash", name, 1.0, 5.0) for name in names),
-        partitions=(),
+        simulation.schedule, end_s=5.0, weather=weather, **nothing | faults
     )
-    return simulation.run(10)
+    return simulation
+
+
+def test_it_fails_when_a_twins_survivor_does_not_send_again(monkeypatch):
+    twins = (Twin("users0", 1.0, 2.0, stops_the_older=False),)
+    assert calm(load_scenario("pair"), twins=twins).run(10).result.status == "optimal"
+    monkeypatch.setattr(Outbox, "doubt", lambda _: None)
+    with pytest.raises(Violation, match="is not yet served"):
+        calm(load_scenario("pair"), twins=twins).run(10)
+
+
+@pytest.mark.parametrize(
+    "pile",
+    [list(range(100_000)), tuple(range(100_000)), np.zeros(100_000), bytes(1_000_000)],
+    ids=lambda pile: type(pile).__name__,
+)
+def test_it_fails_when_something_piles_up_in_a_slotted_object_for_a_while(pile):
+    simulation = calm(load_scenario("pair"))
+
+    def plant(value):
+        simulation.hosts["bs0"].node.links["bs1"].planted = Unacked(None, seqs=value)
+
+    simulation.at(1.5, plant, pile)
+    simulation.at(3.5, plant, ())
+    with pytest.raises(Violation, match=f"bs0 holds a {type(pile).__name__} that has grown to"):
+        simulation.run(10)
+
+
+def run_with_a_long_crash(scenario, names):
+    outages = tuple(Outage("crash", name, 1.0, 5.0) for name in names)
+    return calm(scenario, outages=outages).run(10)
 
 
 def test_an_empty_bs_that_has_yet_to_transmit_is_taken_to_be_off_the_air():

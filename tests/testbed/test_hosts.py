@@ -1,7 +1,9 @@
 """Separate hosts, as docs/hosts.md has a user do it."""
 
+import configparser
 import os
 import re
+import resource
 import shutil
 import socket
 import subprocess
@@ -23,7 +25,7 @@ from protocol.runtime.process import require_keys_beyond_loopback
 from testbed.deploy.deployment import write_deployment
 from testbed.deploy.hosts_file import place_nodes
 from testbed.deploy.plan import directory
-from tests.helpers.commands import assert_optimum, command, strict_json, wait_until
+from tests.helpers.commands import assert_optimum, cellbeam, command, strict_json, wait_until
 from tests.helpers.deployed import Deployed, free_base_port
 from tests.helpers.reference import ROOT
 
@@ -253,3 +255,29 @@ def test_the_manual_names_every_key_and_its_files_are_valid(tmp_path):
         re.sub(r'"[0-9a-f]+…"', lambda _: f'"{os.urandom(32).hex()}"', guest)
     )
     assert read_node_file(tmp_path / "node.toml", "users").name == "guest"
+
+
+def test_the_manuals_unit_outlasts_an_address_that_is_not_up_yet(tmp_path):
+    unit = configparser.ConfigParser(interpolation=None)
+    unit.read_string(re.search(r"```ini\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.S)[1])
+    (tmp_path / "bs0").mkdir()
+    (tmp_path / "bs0" / "node.toml").write_text(
+        'name = "bs0"\nrole = "bs"\nantennas = 1\nlisten = "192.0.2.1:7400"\n'
+    )
+    done = Deployed(tmp_path).run("bs0", "--insecure")
+    assert done.returncode and "is not an address of this host" in done.stderr
+    assert unit["Service"]["Restart"] in ("on-failure", "always")
+    assert str(done.returncode) not in unit["Service"].get("RestartPreventExitStatus", "").split()
+    assert unit["Unit"].get("StartLimitIntervalSec") == "0"
+
+
+def test_running_out_of_descriptors_is_named_and_outlived(tmp_path):
+    cellbeam("deploy", "hex7", "--out", tmp_path, "--base-port", free_base_port(8), check=True)
+    with Deployed(tmp_path) as network:
+        pid = network.start("users0").pid
+        network.wait_for_log("users0", "waiting", "bs0")
+        limits = resource.prlimit(pid, resource.RLIMIT_NOFILE, (8, 1000))
+        network.start("bs0")
+        network.wait_for_log("users0", "waiting", "run out of file descriptors")
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, (min(limits[0], 1000), 1000))
+        network.wait_for_log("bs0", "users", "serving users [0")

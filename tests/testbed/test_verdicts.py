@@ -63,3 +63,15 @@ def test_the_rest_of_a_network_can_be_proven_infeasible():
     simulation.at(0.0, simulation.crash, "bs2")
     outcome = simulation.run(5)
     assert (outcome.result.status, outcome.remaining_status) == ("not_converged", "infeasible")
+
+
+@pytest.mark.parametrize("target_db", [-10, 0.01, 10])
+@pytest.mark.parametrize("algorithm", ["fast", "paper"])
+def test_the_result_says_whose_duals_it_holds(algorithm, target_db):
+    problem = Problem([[[[1.0]], [[2.0]]], [[[0.5]], [[1.0]]]], [0, 1], target_db, 1.0)
+    simulation = simulation_of(problem, algorithm=algorithm, power_period_s=0.02)
+    report = simulation.run(30).as_json()
+    assert report["status"] == ("optimal" if target_db < 0 else "infeasible")
+    said = [simulation.monitor.telemetry[name].duals[0] for name in ("bs0", "bs1")]
+    are_the_nodes = [user["dual"] for user in report["users"]] == said
+    assert report["duals_by"] == ("nodes" if are_the_nodes else "monitor")
