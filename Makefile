@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)/oldest
 SEEDS ?= 10000
 BENCHMARKS ?= solver rounds scale processes admission network_admission mobility recovery
 
@@ -8,13 +9,17 @@ export OPENBLAS_NUM_THREADS ?= 1
 # Tests start hundreds of processes, and each would compile the whole project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-testbed chaos bench lint clean
+.PHONY: run test test-oldest test-testbed chaos bench lint clean
 
 run: $(VENV)/.runtime
 	$(BIN)/cellbeam run hex7
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+# The pins use every dependency, so they stand for the whole suite here.
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/pytest --numprocesses auto tests/release tests/testbed/test_portability.py
 
 test-testbed: $(VENV)/.dev
 	$(BIN)/pytest -m testbed --timeout 1200
@@ -48,3 +53,10 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/.runtime
+
+$(OLDEST)/.installed: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(BIN)/python scripts/oldest-versions >$(OLDEST)/versions.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/versions.txt --editable . \
+		hypothesis pytest pytest-asyncio pytest-timeout pytest-xdist
+	touch $@

@@ -48,20 +48,21 @@ class Deployed(AbstractContextManager):
         health_path = self.folder / f"{name}.health"
         return command(*program(name), self.path(name), "--health-file", health_path, *flags)
 
-    def start(self, name, *flags):
+    def start(self, name, *flags, env=None):
         with (self.folder / f"{name}.log").open("w") as log:
             self.processes[name] = subprocess.Popen(
                 self._command(name, "--log-format", "json", *flags),
                 stdout=subprocess.DEVNULL,
                 stderr=log,
                 cwd="/",
+                env=env,
             )
         return self.processes[name]
 
-    def run(self, name, *flags):
+    def run(self, name, *flags, env=None):
         """For a command that ends by itself."""
         return subprocess.run(
-            self._command(name, *flags), capture_output=True, text=True, timeout=300
+            self._command(name, *flags), capture_output=True, text=True, timeout=300, env=env
         )
 
     def log(self, name):
