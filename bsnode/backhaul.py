@@ -1,100 +1,132 @@
-"""A BS's dealings with its neighbours: what it last told them, and what they last said."""
+"""A BS's dealings with its neighbours: what it tells them, what they last said, and when."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from bsnode.admission import Rival
-from bsnode.csi import OwnUsers
 from bsnode.duals import DualThread
-from cellbeam.arrays import Floats
+from bsnode.steering import tuning
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.link import Link
 from protocol.peers import bs_index
-from protocol.wire.messages import DualUpdate, Rows
+from protocol.wire.messages import DualUpdate
+from protocol.wire.sheet import Sheet
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """What a BS has from its neighbours at one moment."""
+
+    heard: Mapping[str, DualUpdate] = field(default_factory=dict)  # each one's latest
+    live: Mapping[int, DualUpdate] = field(default_factory=dict)  # of those that are not silent
+    is_awaited: bool = False  # someone has not yet had time to answer
+    has_outsider: bool = False  # someone takes part, but shares no sheet or has fallen silent
+    is_sending_matrices: bool = False
+    round_s: float = 0.0  # for news to reach the slowest of them and be used
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What goes to the neighbours along with the duals."""
+
+    sheet: Sheet | None = None
+    known: tuple[Sheet, ...] = ()  # to relay from
+    wanted: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
+    strain: float | None = None
+    trying: bool = False
 
 
 class Backhaul:
     def __init__(self, settings: Settings, link: Callable[[str], Link]) -> None:
         self._settings, self._link = settings, link
         self.heard: dict[str, DualUpdate] = {}
-        self.sent_duals: Floats = np.empty(0)
-        self.sent_strain: float | None = None
-        self.sent_trying = self.sent_rows = False
+        self.watch_s = math.inf  # when a neighbour's standing may change with no news
         self._told: dict[str, Link] = {}  # every BS that has been sent duals
-        self._disturbers: list[Link] = []  # those that disturb a present user
+        self._answer_by_s: dict[str, float] = {}  # for those that disturb a present user
+        self._standing: object = None
+        self._behind: set[str] = set()  # those with no news since the last survey
+        self._round_ends_s = -math.inf
+        self._duals: list[float] = []
 
-    def forward_matrices(self, own: OwnUsers) -> None:
-        """Call it after `send_duals`, whose lists say which matrices belong."""
-        for name, forwards in own.forwards.items():
+    def take(self, peer: str, update: DualUpdate) -> None:
+        self.heard[peer] = update
+        self._behind.discard(peer)
+
+    @property
+    def round_ends_s(self) -> float:
+        """A step on the shared model is worth taking once all have answered, or had time to."""
+        return self._round_ends_s if self._behind else -math.inf
+
+    def survey(self, dual: DualThread, now_s: float) -> Neighbourhood:
+        """Begins a round."""
+        self._answer_by_s = {
+            name: self._answer_by_s.get(name, now_s + tuning.ANSWER_S) for name in dual.own.forwards
+        }
+        self._standing = live, awaited, mute = self._sorted(now_s)
+        links = [self._link(name) for name in (*live, *awaited, *mute)]
+        trips_s = [link.round_trip_s for link in links]
+        slowest_s = max((tuning.GUESSED_ROUND_S if s is None else s / 2 for s in trips_s), default=0)
+        round_s = slowest_s + self._settings.dual_period_s
+        self._behind, self._round_ends_s = {*live, *awaited}, now_s + round_s
+        sharing = [name for name in live if self.heard[name].sheet is not None]
+        return Neighbourhood(
+            heard=self.heard,
+            live={bs_index(name): self.heard[name] for name in live},
+            is_awaited=bool(awaited),
+            has_outsider=bool(mute) or len(sharing) < len(self.heard),
+            is_sending_matrices=any(link.outbox.has_unacked_matrices for link in links),
+            round_s=round_s,
+        )
+
+    def has_changed(self, now_s: float) -> bool:
+        """Whether a neighbour has fallen silent, come back, or run out of time to answer."""
+        return now_s >= self.watch_s and self._sorted(now_s) != self._standing
+
+    def send(self, dual: DualThread, statement: Statement, *, new_duals: bool) -> None:
+        """A link sends only what differs from what it last sent."""
+        own = dual.own
+        self._duals = duals = dual.duals.tolist() if new_duals else self._duals
+        # Those whose users it disturbs need its sheet, though none of its duals.
+        names = (*own.forwards, *self.heard) if statement.sheet else own.forwards
+        self._told |= {name: self._link(name) for name in names}
+        known, updates = {sheet.bs: sheet for sheet in statement.known}, {}
+        for name, link in self._told.items():
+            places, wanted = tuple(own.forwards.get(name, ())), statement.wanted.get(bs_index(name))
+            asked = self.heard[name].wanted if name in self.heard else None
+            if (key := (places, wanted, asked)) not in updates:
+                updates[key] = DualUpdate(
+                    users=tuple(own.ids[place] for place in places),
+                    duals=tuple(duals[place] for place in places),
+                    sheet=statement.sheet,
+                    wanted=wanted,
+                    relayed=tuple(known[bs] for bs in known.keys() & (asked or ())) or None,
+                    strain=statement.strain,
+                    trying=statement.trying or None,
+                )
+            link.put(updates[key])
+
+    def forward_matrices(self, dual: DualThread) -> None:
+        """Call it after `send`, whose lists say which matrices belong."""
+        for name, forwards in dual.own.forwards.items():
             for forward in forwards.values():
                 self._told[name].put(forward)
 
-    def send_duals(
-        self, own: OwnUsers, dual: DualThread, with_rows: bool, strain: float | None, trying: bool
-    ) -> None:
-        self.sent_duals, self.sent_rows = dual.duals, with_rows
-        self.sent_strain, self.sent_trying = strain, trying
-        self._told |= {name: self._link(name) for name in own.forwards}
-        self._disturbers = [self._told[name] for name in own.forwards]
-        duals, table = dual.duals.tolist(), _rows_to_send(dual) if with_rows else None
-        updates: dict[tuple[int, ...], DualUpdate] = {}
-        for name, link in self._told.items():
-            if (places := tuple(own.forwards.get(name, ()))) not in updates:
-                rows = None
-                if table is not None and places:
-                    rows = Rows(columns=dual.known_users, values=table[list(places)].tobytes())
-                updates[places] = DualUpdate(
-                    users=tuple(own.ids[place] for place in places),
-                    duals=tuple(duals[place] for place in places),
-                    rows=rows,
-                    strain=strain,
-                    trying=trying or None,
-                )
-            link.put(updates[places])
-
-    def round_s(self) -> float | None:
-        """The time for news to reach the slowest neighbour and be used. None until all answer."""
-        slowest_s = 0.0
-        for link in self._disturbers:
-            if (round_trip_s := link.round_trip_s) is None:
-                return None
-            slowest_s = max(slowest_s, round_trip_s)
-        return slowest_s / 2 + self._settings.dual_period_s
-
-    def known_round_s(self, now_s: float) -> float:
-        """As `round_s`, over the neighbours who answer."""
-        links = self._alive([*self._disturbers, *map(self._link, self.heard)], now_s)
-        slowest_s = max((link.round_trip_s or 0.0 for link in links), default=0.0)
-        return slowest_s / 2 + self._settings.dual_period_s
-
     def is_delivered(self) -> bool:
-        return not any(link.outbox.unacked for link in self._disturbers)
+        return not any(self._link(name).outbox.unacked for name in self._answer_by_s)
 
-    def is_sending_matrices(self, now_s: float) -> bool:
-        return any(
-            link.outbox.has_unacked_matrices for link in self._alive(self._disturbers, now_s)
-        )
-
-    def rivals(self, now_s: float) -> list[Rival]:
-        return [
-            Rival(bs_index(link.peer), update.strain or 0.0, bool(update.trying))
-            for link in self._alive([self._link(name) for name in self.heard], now_s)
-            if (update := self.heard[link.peer])
-        ]
-
-    def load(self) -> float:
-        heard = (dual for update in self.heard.values() for dual in update.duals)
-        return math.fsum([*self.sent_duals.tolist(), *heard])
-
-    def _alive(self, links: list[Link], now_s: float) -> list[Link]:
-        return [link for link in links if now_s < link.heard_s + self._settings.silence_s]
-
-
-def _rows_to_send(dual: DualThread) -> Floats:
-    # Neighbours do not know the ceiling, so a pinned dual goes out as a constant.
-    rows, pinned = dual.rows(), dual.pinned
-    rows[pinned] = 0.0
-    rows[pinned, -1] = dual.duals[pinned]
-    return rows.astype("<f8")
+    def _sorted(self, now_s: float) -> tuple[list[str], list[str], list[str]]:
+        """Who has spoken and lives, who may still answer, and who lives but has not."""
+        live, awaited, mute = [], [], []
+        times_s = []
+        for name in {**self.heard, **self._answer_by_s}:
+            silent_s = self._link(name).heard_s + self._settings.silence_s
+            if name not in self.heard and now_s < self._answer_by_s[name]:
+                awaited.append(name)
+                times_s.append(self._answer_by_s[name])
+            elif now_s < silent_s:
+                (live if name in self.heard else mute).append(name)
+                times_s.append(silent_s)
+            else:  # a keep-alive is no news, so look again for one
+                times_s.append(now_s + self._settings.keepalive_s)
+        self.watch_s = min(times_s, default=math.inf)
+        return live, awaited, mute

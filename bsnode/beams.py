@@ -8,6 +8,13 @@ from cellbeam.arrays import Complexes, Floats, Mask
 from cellbeam.scenarios.settings import Algorithm
 
 
+class Aim(NamedTuple):
+    """What power control is to reach."""
+
+    share: float = 1.0  # of each user's target
+    planned_w: Floats | None = None  # what the shared model expects that to take
+
+
 class Served(NamedTuple):
     """The users who have beams, and the duals that those beams came from."""
 
@@ -15,10 +22,11 @@ class Served(NamedTuple):
     beams: Complexes
     duals: Floats
     pinned: Mask
+    aim: Aim
 
 
-def update_beams(algorithm: Algorithm, own: OwnUsers, dual: DualThread) -> Served:
-    # The exact cell update finds its beams along with its duals.
-    if algorithm == "paper" and own.ids:
-        dual.beams = own.cell.paper_beams(dual.outside, dual.duals, dual.beams)
-    return Served(own, dual.beams, dual.duals, dual.pinned)
+def update_beams(algorithm: Algorithm, dual: DualThread, aim: Aim) -> Served:
+    # The other algorithms find their beams along with their duals.
+    if algorithm == "paper" and dual.own.ids:
+        dual.beams = dual.own.cell.paper_beams(dual.outside, dual.duals, dual.beams)
+    return Served(dual.own, dual.beams, dual.duals, dual.pinned, aim)

@@ -27,6 +27,7 @@ class OwnUsers:
     forwards: dict[str, dict[int, CsiForward]]  # by neighbour, then by place in `ids`
     # Everyone, with those left out: the node that speaks for each, and its target in dB.
     attached: dict[int, tuple[str, float]] = field(default_factory=dict)
+    version: int = 0  # changes with anything that they report
 
     @cached_property
     def lone_duals(self) -> Floats:
@@ -44,6 +45,7 @@ class ForeignUsers:
 
     ids: tuple[int, ...]
     correlations: Complexes
+    is_waiting: bool = False  # for a matrix
 
     @cached_property
     def max_duals(self) -> Floats:
@@ -57,6 +59,7 @@ def collect_own_users(
     inboxes: Mapping[str, Inbox],
     neighbours: Mapping[str, Peer],
     left_out: Collection[int] = (),
+    version: int = 0,
 ) -> OwnUsers:
     """Everyone who is attached and has reported a usable link to this BS."""
     found: dict[int, tuple[str, AttachedUser, bytes]] = {}
@@ -85,6 +88,7 @@ def collect_own_users(
         noise_w=np.array([entry.noise_w for _, entry in users]),
         forwards=forwards,
         attached={user: (host, entry.sinr_target_db) for user, (host, entry, _) in found.items()},
+        version=version,
     )
 
 
@@ -97,17 +101,18 @@ def collect_foreign_users(inbox: Inbox, antennas: int, own_ids: tuple[int, ...])
         # In a handover two BSs claim a user for a moment. What the user says itself counts.
         forward = None if user in own_ids else inbox.values.get(("csi_forward", user))
         packed.append(forward.matrix if isinstance(forward, CsiForward) else no_link)
-    return ForeignUsers(ids, unpack_matrices(packed, antennas))
+    is_waiting = any(("csi_forward", user) not in inbox.values for user in ids)
+    return ForeignUsers(ids, unpack_matrices(packed, antennas), is_waiting)
 
 
 class CsiThread:
     """Turns the matrices that have arrived into arrays, redoing only what has changed."""
 
     def __init__(
-        self, index: int, antennas: int, peers: Mapping[str, Peer], coordinates: bool
+        self, index: int, antennas: int, peers: Mapping[str, Peer], coordinates: bool, version: int
     ) -> None:
         self._index, self._antennas, self._peers = index, antennas, peers
-        self._coordinates = coordinates
+        self._coordinates, self._version = coordinates, version
         self.own = collect_own_users(index, antennas, {}, {})
         self.foreign: dict[str, ForeignUsers] = {}
         self.left_out: set[int] = set()
@@ -121,7 +126,7 @@ class CsiThread:
 
     def note_news(self, peer: str, message: Message) -> None:
         if isinstance(message, Attach | CsiReport):
-            self._own_changed = True
+            self._own_changed, self._version = True, self._version + 1
         elif not (
             isinstance(message, DualUpdate)
             and peer in self.foreign
@@ -145,7 +150,9 @@ class CsiThread:
             before, self.left_out = self.own.ids, left_out
             inboxes = {n: link.inbox for n, link in links.items() if self._peers[n].role == "users"}
             neighbours = self._peers if self._coordinates else {}
-            self.own = collect_own_users(self._index, self._antennas, inboxes, neighbours, left_out)
+            self.own = collect_own_users(
+                self._index, self._antennas, inboxes, neighbours, left_out, self._version
+            )
             if self.own.ids != before:
                 self._changed_neighbours |= dict.fromkeys(self.foreign)
         for name in self._changed_neighbours:

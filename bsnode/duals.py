@@ -5,94 +5,121 @@ from collections.abc import Mapping
 import numpy as np
 
 from bsnode.csi import ForeignUsers, OwnUsers
-from bsnode.lookahead import predicted_duals
-from cellbeam.arrays import Complexes, Floats, Mask, from_db
+from cellbeam.arrays import Complexes, Floats, Indices, Mask, from_db
 from cellbeam.maths.coupling import SMALLEST_GAIN
 from cellbeam.maths.gains import beam_gains, weighted_sum
+from cellbeam.maths.pricing import beam_curvature
 from cellbeam.scenarios.settings import Settings
-from protocol.wire.messages import MAX_ROW_USERS, MAX_VALUE, DualUpdate
+from protocol.peers import bs_index
+from protocol.wire.fields import MAX_VALUE
+from protocol.wire.messages import DualUpdate
+from protocol.wire.sheet import user_keys
 
 
 class DualThread:
-    def __init__(self, settings: Settings, own: OwnUsers) -> None:
+    """It knows K users of its own, and after them the others that it disturbs: C in all."""
+
+    def __init__(self, bs: int, settings: Settings, own: OwnUsers) -> None:
         antennas = own.cell.correlations.shape[-1]
-        self._settings = settings
-        self._own = own
+        self._bs, self._settings = bs, settings
         self._identity = np.eye(antennas, dtype=np.complex128)
         self._foreign: Mapping[str, ForeignUsers] = {}
-        self._correlations = own.cell.correlations[:0]  # of everyone in `known_users`
-        self._max_foreign_duals: Floats = np.empty(0)
-        self._ceiling: Floats = np.empty(0)
-        self.known_users: tuple[int, ...] = ()  # its own, then the others that it disturbs
+        self._correlations = own.cell.correlations[:0]  # [C, N, N]
+        self._max_duals: Floats = np.empty(0)  # [C]
+        self._ceiling: Floats = np.empty(0)  # [K]
+        self._gains: tuple[Complexes, Floats] | None = None
+        self.own = own
+        self.keys: Indices = user_keys(bs, ())  # [C]
         self.price = 1.0  # of a watt at this BS: above 1 while its cap binds
-        self.duals: Floats = np.empty(0)
-        self.beams: Complexes = np.empty((0, antennas), dtype=np.complex128)  # the warm start
+        self.weights: Floats = np.empty(0)  # [C]: the duals for which the beams were made
+        self.beams: Complexes = np.empty((0, antennas), dtype=np.complex128)
         self.outside: Complexes = self._identity  # price · I + Σ λ R over other cells' users
+        self.pinned: Mask = np.empty(0, dtype=bool)  # held down by the plain update's ceiling
 
     @property
-    def pinned(self) -> Mask:
-        """Who is held down by the ceiling, as someone is whenever the targets are infeasible."""
-        return self.duals >= self._ceiling
+    def duals(self) -> Floats:
+        return self.weights[: len(self.own.ids)]
 
     @property
-    def can_look_ahead(self) -> bool:
-        return (
-            0
-            < len(self._own.ids)
-            < len(set(self.known_users))
-            == len(self.known_users)
-            <= (MAX_ROW_USERS)
-        )
+    def has_all_matrices(self) -> bool:
+        return not any(block.is_waiting for block in self._foreign.values())
+
+    @property
+    def gains(self) -> Floats:
+        """`[K, C]`: what a watt on each beam delivers to each user."""
+        if self._gains is None or self._gains[0] is not self.beams:
+            self._gains = self.beams, beam_gains(self._correlations, self.beams).T
+        return self._gains[1]
 
     def use_csi(self, own: OwnUsers, foreign: Mapping[str, ForeignUsers]) -> None:
         """Users who stay keep their duals and beams as a warm start."""
-        if own.ids != self._own.ids:
-            places = {user: place for place, user in enumerate(self._own.ids)}
-            duals, beams = np.zeros(len(own.ids)), np.linalg.eigh(own.cell.correlations)[1][..., -1]
+        if own.ids != self.own.ids:
+            beams = np.linalg.eigh(own.cell.correlations)[1][..., -1]
+            kept = dict(zip(self.own.ids, self.beams, strict=True))
             for place, user in enumerate(own.ids):
-                if user in places:
-                    duals[place], beams[place] = self.duals[places[user]], self.beams[places[user]]
-            self.duals, self.beams = duals, beams
-        self._own, self._foreign = own, dict(foreign)
-        blocks = foreign.values()
-        self.known_users = (*own.ids, *(user for block in blocks for user in block.ids))
+                beams[place] = kept.get(user, beams[place])
+            self.beams, self.pinned = beams, np.zeros(len(own.ids), dtype=bool)
+        weights = dict(zip(self.keys.tolist(), self.weights.tolist(), strict=True))
+        self.own, self._foreign, self._gains, blocks = own, dict(foreign), None, foreign.values()
+        keys = (user_keys(bs_index(name), block.ids) for name, block in foreign.items())
+        self.keys = np.concatenate([user_keys(self._bs, own.ids), *keys])
+        self.weights = np.array([weights.get(key, 0.0) for key in self.keys.tolist()])
         self._correlations = np.concatenate(
             [own.cell.correlations, *(block.correlations for block in blocks)]
         )
-        self._max_foreign_duals = np.concatenate([[], *(block.max_duals for block in blocks)])
+        # Its own stay far below what a neighbour would refuse as absurd.
+        own_most = 1e26 / own.cell.best_gains
+        most = np.concatenate([own_most, *(block.max_duals for block in blocks)])
+        self._max_duals = np.minimum(most, MAX_VALUE)
         self._ceiling = np.minimum(own.lone_duals * from_db(self._settings.ceiling_db), MAX_VALUE)
 
-    def update(self, heard: Mapping[str, DualUpdate], look_ahead: bool = False) -> None:
-        """`heard` holds each neighbour's latest update, for the users given to `use_csi`."""
-        if not self._own.ids:
-            return
-        updates = [heard[name] for name in self._foreign]
-        foreign_duals = np.array([dual for update in updates for dual in update.duals])
-        if look_ahead and any(update.rows for update in updates):
-            foreign_duals = predicted_duals(
-                self.known_users, self.rows(), self._ceiling, updates, foreign_duals
-            )
-        weights = np.minimum(foreign_duals, self._max_foreign_duals)
-        disturbed = weighted_sum(weights, self._correlations[len(self._own.ids) :])
-        self.outside = self.price * self._identity + disturbed
-        cell = self._own.cell
-        if self._settings.algorithm == "paper":
-            self.duals = np.minimum(cell.paper_duals(self.outside, self.duals), self._ceiling)
-        else:
-            self.duals, self.beams = cell.solve(self.outside, self._ceiling, self.beams)
+    def reported(self, heard: Mapping[str, DualUpdate]) -> Floats:
+        """`[C]`: its own duals, and the others as their BSs last sent them."""
+        return np.concatenate([self.duals, *(heard[name].duals for name in self._foreign)])
 
-    def rows(self) -> Floats:
-        """With the beams fixed, each own dual as weights on `known_users`, then a constant."""
-        rows = np.full((len(self._own.ids), len(self.known_users) + 1), self.price)
-        rows[:, :-1] = beam_gains(self._correlations, self.beams).T
-        rows *= (self._own.cell.targets / np.maximum(rows.diagonal(), SMALLEST_GAIN))[:, None]
-        np.fill_diagonal(rows, 0.0)
-        return np.asarray(np.minimum(rows, MAX_VALUE))
+    def update(self, weights: Floats, price: float) -> None:
+        """The plain update: this cell's answer to the other cells' duals in `weights`."""
+        self._take(weights, price)
+        if not self.own.ids:
+            return
+        cell = self.own.cell
+        if self._settings.algorithm == "paper":
+            self.duals[:] = np.minimum(cell.paper_duals(self.outside, self.duals), self._ceiling)
+        else:
+            self.duals[:], self.beams = cell.solve(self.outside, self._ceiling, self.beams)
+        self.pinned = self.duals >= self._ceiling
+
+    def follow(self, weights: Floats, price: float) -> None:
+        """Take all the duals as given, and turn the beams to suit them."""
+        self._take(weights, price)
+        self.pinned = np.zeros(len(self.own.ids), dtype=bool)
+        if self.own.ids:
+            self.beams = self.own.cell.best_beams(self.outside, self.duals, self.beams)
+
+    def needs(self) -> Floats:
+        """`[K]`: the duals that these beams call for, with no ceiling."""
+        weighted = self.gains * self.weights
+        np.fill_diagonal(weighted, 0.0)
+        own_gains = np.maximum(self.gains.diagonal(), SMALLEST_GAIN)
+        return np.asarray(self.own.cell.targets * (self.price + weighted.sum(axis=1)) / own_gains)
 
     def strains(self) -> Floats:
-        """What each dual would be with no ceiling, over its ceiling."""
+        """`[K]`: what each dual would be with no ceiling, over its ceiling."""
         if not self.pinned.any():
             return self.duals / self._ceiling
-        cell = self._own.cell
+        cell = self.own.cell
         beams = cell.best_beams(self.outside, self.duals, self.beams)
         return cell.dual_coupling(self.outside, beams).need(self.duals) / self._ceiling
+
+    def curvature(self, moves: Floats, pays: Floats, power_w: Floats) -> Floats:
+        """`[F, F]`, given how the duals `[C, F]` follow F prices, and which `[F]` is its own."""
+        cell, beams = self.own.cell, self.beams
+        pulls = (self._correlations @ beams.T).T @ moves + beams[:, :, None] * (self.price * pays)
+        covariance = cell.covariance(self.outside, self.duals)[None]
+        return beam_curvature(cell.correlations, covariance, beams, pulls, power_w, self.price)
+
+    def _take(self, weights: Floats, price: float) -> None:
+        count = len(self.own.ids)
+        self.weights, self.price = np.minimum(weights, self._max_duals), price
+        disturbed = weighted_sum(self.weights[count:], self._correlations[count:])
+        self.outside = price * self._identity + disturbed

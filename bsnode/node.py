@@ -4,19 +4,15 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from bsnode.admission import Admission
 from bsnode.backhaul import Backhaul
 from bsnode.beams import update_beams
 from bsnode.change import relative_change
 from bsnode.checks import check_backhaul, check_feedback
 from bsnode.csi import CsiThread
 from bsnode.duals import DualThread
-from bsnode.lookahead import LookaheadSwitch
 from bsnode.power import PowerThread
-from bsnode.price import Price
 from bsnode.restart import Comeback, KeptDuals
-from bsnode.strain import StrainGauge
-from bsnode.warm_up import WarmUp
+from bsnode.steering.steering import State, Steering
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.link import Link
 from protocol.node import Node
@@ -57,18 +53,17 @@ class BaseStation(Node):
         max_power_w: float | None = None,
     ) -> None:
         super().__init__(name, settings, peers, seed)
-        self.antennas, self._cap_w = antennas, max_power_w or math.inf
-        coordinates = settings.algorithm != "single-cell"
-        self.csi = CsiThread(bs_index(name), antennas, peers, coordinates)
-        self.dual = DualThread(settings, self.csi.own)
-        self.served = update_beams(settings.algorithm, self.csi.own, self.dual)
-        self.power = PowerThread(settings, antennas, self._rng.randrange(2**52))
+        self.antennas, index = antennas, bs_index(name)
+        coordinates, first_revision = settings.algorithm != "single-cell", self._rng.randrange(2**52)
+        self.csi = CsiThread(index, antennas, peers, coordinates, first_revision % 2**31)
+        self.dual = DualThread(index, settings, self.csi.own)
+        station_count = len({name, *(peer.name for peer in peers.values() if peer.role == "bs")})
+        self.steering = Steering(index, settings, max_power_w or math.inf, station_count)
+        self.served = update_beams(settings.algorithm, self.dual, self.steering.aim)
+        self.power = PowerThread(settings, antennas, first_revision)
 
         self._backhaul = Backhaul(settings, self.link)
-        self._warm_up, self._lookahead = WarmUp(), LookaheadSwitch()
         self._comeback, self._kept = Comeback(), KeptDuals(settings.forget_s)
-        self._price = Price(self._cap_w, settings.quiet_change)
-        self._admission, self._gauge = Admission(bs_index(name)), StrainGauge()
 
         self._dual_pace = Pace(settings.dual_period_s)
         self._beam_pace = Pace(settings.beam_period_s)
@@ -76,7 +71,6 @@ class BaseStation(Node):
         self._air_due_s = -math.inf
 
         self._demands: dict[str, PowerDemand] = {}
-        self._moved_s, self._last_change = -math.inf, 0.0
         self._settled, self._holds_beams = True, False
 
     def _check(self, peer: Peer, messages: Sequence[Message]) -> None:
@@ -106,136 +100,94 @@ class BaseStation(Node):
             if isinstance(message, DualUpdate):
                 if self._kept.release(link.peer):
                     self._drop_values(link.peer)
-                self._backhaul.heard[link.peer] = message
+                self._backhaul.take(link.peer, message)
             elif isinstance(message, Attach):
                 self._comeback.expect(self.csi.neighbours_in(message))
             self.csi.note_news(link.peer, message)
-            self._dual_pace.wake()
+            waits = self.is_backhaul(link.peer) and self.steering.state is not State.PLAIN
+            self._dual_pace.wake(self._backhaul.round_ends_s if waits else -math.inf)
 
     def _work(self, now_s: float) -> float:
         if now_s < (wait_until_s := self._comeback.wait_until_s(self.links, now_s)):
             return wait_until_s
         for peer in self._kept.take_expired(now_s):
             self._drop_values(peer)
+        if self._backhaul.has_changed(now_s) or now_s >= self.steering.due_s:
+            self._dual_pace.wake()
         if self._dual_pace.take_turn(now_s):
-            self._update_duals(now_s, self._update_csi())
-        if self.settings.admit:
-            self._review_admission(now_s)
+            self._update_duals(now_s)
         self._update_beams(now_s)
         if self._power_pace.take_turn(now_s):
             self._update_powers(now_s)
         if now_s >= self._air_due_s:
             self._transmit(now_s)
-        paces = self._dual_pace, self._beam_pace, self._power_pace, self._admission, self._kept
-        return min(self._air_due_s, self._judge_settled(now_s), *(pace.due_s for pace in paces))
+        if (steering_s := self.steering.due_s) <= now_s:
+            self._dual_pace.wake()
+            steering_s = math.inf
+        self._judge_settled(now_s)
+        paces = self._dual_pace, self._beam_pace, self._power_pace, self._kept
+        times_s = self._air_due_s, self._backhaul.watch_s, steering_s
+        return min(*times_s, *(pace.due_s for pace in paces))
 
     def _update_csi(self) -> bool:
-        before = self.csi.own.attached
-        if not self.csi.update(self.links, self._admission.left_out):
+        admission, before = self.steering.admission, self.csi.own.attached
+        if not self.csi.update(self.links, admission.left_out):
             return False
         if (attached := self.csi.own.attached).keys() != before.keys():
             self._inform("users", f"serving users {sorted(attached)}")
-        self._admission.note_attached({user: target for user, (_, target) in attached.items()})
-        self.csi.update(self.links, self._admission.left_out)  # that may have ended a trial
+        admission.note_attached({user: target for user, (_, target) in attached.items()})
+        self.csi.update(self.links, admission.left_out)  # that may have ended a trial
         self.dual.use_csi(self.csi.own, self.csi.foreign)
-        self._lookahead.start_over()
         return True
 
-    def _update_duals(self, now_s: float, csi_changed: bool) -> None:
-        backhaul, own, settings = self._backhaul, self.csi.own, self.settings
-        is_fast = settings.algorithm == "fast"
-        looks_ahead = (
-            is_fast and settings.lookahead and self._lookahead.is_on and self.dual.can_look_ahead
-        )
-        before, repriced = self.dual.duals, self.dual.price != self._price.value
-        self.dual.price = self._price.value
-        self.dual.update(backhaul.heard, looks_ahead)
-        duals, quiet = self.dual.duals, settings.quiet_change
+    def _update_duals(self, now_s: float) -> None:
+        steering, backhaul, admission = self.steering, self._backhaul, self.steering.admission
+        barred, deciding, duals = admission.barred, admission.deciding, self.dual.duals
+        new_csi = self._update_csi()
+        around = backhaul.survey(self.dual, now_s)
+        steering.step(self.dual, around, now_s, new_csi)
+        # A decision on whom to serve goes out in this same round.
+        while admission.left_out != self.csi.left_out:
+            new_csi = self._update_csi()
+            steering.step(self.dual, around, now_s, new_csi)
+        backhaul.send(self.dual, steering.statement, new_duals=steering.change > 0)
+        if new_csi:
+            backhaul.forward_matrices(self.dual)
         # The paper's update takes many steps to solve even its own cell.
-        if settings.algorithm == "paper" and relative_change(before, duals) > quiet / 100:
-            self._dual_pace.wake()
-        change, strain = relative_change(backhaul.sent_duals, duals), self._measure_strain()
-        has_moved = csi_changed or repriced or change > quiet
-        flags = looks_ahead, strain, self._admission.trying
-        if has_moved or flags != (backhaul.sent_rows, backhaul.sent_strain, backhaul.sent_trying):
-            backhaul.send_duals(own, self.dual, *flags)
-        if csi_changed:
-            backhaul.forward_matrices(own)
-        if has_moved:
-            self._moved_s, self._last_change = now_s, change
-            self._lookahead.note_duals(duals, now_s, backhaul.known_round_s(now_s))
-            may_overshoot = any(update.rows for update in backhaul.heard.values())
-            self._warm_up.note_duals(duals, own.noise_w, may_overshoot, now_s)
-            self._beam_pace.wake()
-
-    def _measure_strain(self) -> float | None:
-        if not self.settings.admit:
-            return None
-        users, strains = self.csi.own.ids, self.dual.strains()
-        if self._price.is_exhausted and users == self.power.on_air.users != ():
-            # Past its cap at any price, it sheds the user who wants the most power.
-            wanted_w = self.power.wanted_w
-            strains = wanted_w / wanted_w.max() * (1 + self._price.excess)
-        self._gauge.measure(users, strains)
-        return self._gauge.strain
-
-    def _review_admission(self, now_s: float) -> None:
-        admission, view = self._admission, self._gauge.view(self._backhaul, self._moved_s, now_s)
-        barred, deciding, left_out = set(admission.barred), admission.deciding, admission.left_out
-        if self._dual_pace.due_s < math.inf and left_out != self.csi.left_out:
-            admission.due_s = math.inf  # its last choice has yet to take effect
-        else:
-            admission.review(view, now_s)
-        if admission.left_out != left_out or admission.trying != self._backhaul.sent_trying:
+        quiet = self.settings.quiet_change / 100
+        if self.settings.algorithm == "paper" and relative_change(duals, self.dual.duals) > quiet:
             self._dual_pace.wake()
         if admission.barred != barred:
             self._inform("admission", f"leaving out users {sorted(admission.barred)}")
         if (admission.barred, admission.deciding) != (barred, deciding):
             self._report_change()
         held = self._holds_beams
-        self._holds_beams = admission.trying or any(rival.trying for rival in view.rivals)
-        if held and not self._holds_beams:
+        self._holds_beams = admission.holds_air or any(u.trying for u in around.live.values())
+        if steering.change or steering.aim is not self.served.aim or held != self._holds_beams:
             self._beam_pace.wake()
+        self._power_pace.wake()
 
     def _update_beams(self, now_s: float) -> None:
-        own, is_turn = self.csi.own, self._beam_pace.take_turn(now_s)
-        admitted = tuple(user for user in own.ids if user not in self._admission.barred)
+        own, is_turn = self.dual.own, self._beam_pace.take_turn(now_s)
+        barred = self.steering.admission.barred
+        admitted = tuple(user for user in own.ids if user not in barred)
         # Those who have just come cannot wait for the next turn: they have no beams at all.
         is_due = admitted != self.served.users.ids or (is_turn and not self._holds_beams)
         if is_due and admitted == own.ids:
-            self.served = update_beams(self.settings.algorithm, own, self.dual)
+            self.served = update_beams(self.settings.algorithm, self.dual, self.steering.aim)
             self._power_pace.wake()
             self._report_change()
 
     def _update_powers(self, now_s: float) -> None:
-        budget_w, round_s = self._cap_w, self._backhaul.round_s()
-        is_warm = self._comeback.has_caught_up or not self._warm_up.is_on
-        if self.settings.algorithm == "fast" and not is_warm:
-            until_s = self._warm_up.until_s(round_s, now_s)
-            if now_s < until_s:
-                budget_w = min(budget_w, self._warm_up.budget_w)
-                self._power_pace.wake(until_s)
-        # Refining powers far beyond the beams' next change would be wasted.
-        least_change = self.settings.quiet_change
-        if now_s < (still_s := self._moved_s + 1.5 * (round_s or 0.0)):
-            least_change = max(least_change, min(self._last_change, 0.1) / 30)
-            self._power_pace.wake(still_s)
-        unmet_demand = self.power.unmet_demand
-        if self.power.update(self.served, self._demands, budget_w, least_change):
+        steering, power, unmet_demand = self.steering, self.power, self.power.unmet_demand
+        least_change, until_s = steering.dead_band(now_s, power.follows_plan(self.served))
+        self._power_pace.wake(until_s)
+        if power.update(self.served, self._demands, steering.most_w(self.served), least_change):
             self._air_due_s = now_s
-        if self._air_due_s <= now_s or unmet_demand != self.power.unmet_demand:
+        if self._air_due_s <= now_s or unmet_demand != power.unmet_demand:
             self._report_change()
-        if math.isfinite(self._cap_w):
-            self._review_price(now_s)
-
-    def _review_price(self, now_s: float) -> None:
-        settings, price = self.settings, self._price
-        response_s = 2.5 * self._backhaul.known_round_s(now_s) + 4 * settings.power_period_s
-        was_exhausted, demand_w = price.is_exhausted, float(self.power.wanted_w.sum())
-        has_changed = price.review(demand_w, now_s, response_s + settings.beam_period_s)
-        if has_changed or was_exhausted or price.is_exhausted:
+        if not self._holds_beams and steering.note_demand(self.served, power.wanted_w, now_s):
             self._dual_pace.wake()
-        self._power_pace.wake(price.due_s)
 
     def _transmit(self, now_s: float) -> None:
         on_air = self.power.on_air
@@ -251,14 +203,11 @@ class BaseStation(Node):
         )
         self._air_due_s = now_s + self.settings.keepalive_s
 
-    def _judge_settled(self, now_s: float) -> float:
-        """Returns when to look again."""
-        still_s = self._moved_s + 0.1
-        is_still = now_s >= still_s and math.isinf(min(self._price.due_s, self._kept.due_s))
+    def _judge_settled(self, now_s: float) -> None:
+        is_still = self.steering.is_settled(now_s) and math.isinf(self._kept.due_s)
         if (settled := is_still and self._backhaul.is_delivered()) != self._settled:
             self._settled = settled
             self._report_change()
-        return still_s if now_s < still_s else math.inf
 
     def _telemetry(self, now_s: float) -> BsTelemetry:
         on_air = self.power.on_air
@@ -271,8 +220,8 @@ class BaseStation(Node):
             duals=tuple(duals.get(user, 0.0) for user in on_air.users),
             unmet_demand=self.power.unmet_demand,
             settled=self._settled,
-            barred=tuple(sorted(self._admission.barred)),
-            deciding=self._admission.deciding,
+            barred=tuple(sorted(self.steering.admission.barred)),
+            deciding=self.steering.admission.deciding,
             neighbour_silence_s={
                 name: min(now_s - self.links[name].heard_s, 1e9)
                 for name in {**self.csi.own.forwards, **self.csi.foreign}

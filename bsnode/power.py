@@ -13,7 +13,8 @@ from cellbeam.arrays import Complexes, Floats, from_db
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.gains import beam_gains
 from cellbeam.scenarios.settings import Settings
-from protocol.wire.messages import MAX_VALUE, PowerDemand
+from protocol.wire.fields import MAX_VALUE
+from protocol.wire.messages import PowerDemand
 
 _REMEMBERED_REVISIONS = 256
 
@@ -59,6 +60,17 @@ class PowerThread:
         self._gains: tuple[OwnUsers, Complexes, Floats] | None = None
         self._trust = 1.0
         self._last_step: Floats | None = None
+        self._planned_w: Floats | None = None
+        self._planned_revision = 0  # the first that had that plan on air
+
+    @property
+    def has_exact_csi(self) -> bool:
+        """As far as the users' own gains show."""
+        return all(abs(user.own_gain_factor - 1) <= 1e-6 for user in self._measured.values())
+
+    def follows_plan(self, served: Served) -> bool:
+        is_complete = self._settings.report_threshold_db is None
+        return served.aim.planned_w is not None and is_complete and self.has_exact_csi
 
     def update(
         self,
@@ -84,22 +96,36 @@ class PowerThread:
             )
         }
         measured = np.array(list(self._measured.values())).reshape(-1, 4).T
-        power_w = self._wanted_w(served, gains, *measured) if own.ids else np.empty(0)
+        is_new_plan = self.follows_plan(served) and served.aim.planned_w is not self._planned_w
+        if is_new_plan:
+            self._planned_w, self._planned_revision = served.aim.planned_w, self.on_air.revision + 1
+        elif not self.follows_plan(served):
+            self._planned_w = None
+        if self._planned_w is not None and not self._has_measured_plan(demands):
+            # Near the limit, demands alone would take hundreds of steps to come this far.
+            power_w = np.minimum(self._planned_w, MAX_VALUE)
+        else:
+            power_w = self._wanted_w(served, gains, *measured) if own.ids else np.empty(0)
         self.wanted_w = power_w
         if (total_w := sum(power_w.tolist())) > budget_w * (1 - 1e-13):
             power_w = power_w * (budget_w / total_w * (1 - 1e-13))
-        self.unmet_demand = min(relative_change(measured[0], power_w), MAX_VALUE)
+        share = served.aim.share if self._settings.objective == "max-min" else 1.0
+        self.unmet_demand = min(relative_change(share * measured[0], power_w), MAX_VALUE)
         before = self.on_air
-        if own.ids != before.users or (own.ids and beams is not before.beams):
+        if own.ids != before.users or is_new_plan or (own.ids and beams is not before.beams):
             self._trust, self._last_step = min(self._trust + 0.05, 1.0), None
         elif relative_change(before.power_w, power_w) <= least_change:
             return False
-        elif any(abs(user.own_gain_factor - 1) > 1e-6 for user in self._measured.values()):
+        elif not self.has_exact_csi:
             self._damp((power_w - before.power_w) / np.maximum(power_w + before.power_w, 1e-300))
         self.on_air = OnAir(before.revision + 1, own.ids, beams, power_w)
         self._history[self.on_air.revision] = self.on_air
         self._history.pop(self.on_air.revision - _REMEMBERED_REVISIONS, None)
         return True
+
+    def _has_measured_plan(self, demands: Mapping[str, PowerDemand]) -> bool:
+        revisions = range(self._planned_revision, self.on_air.revision + 1)
+        return any(demand.revision in revisions for demand in demands.values())
 
     def _take(
         self, own: OwnUsers, host: str, demand: PowerDemand, then: OnAir, gains: Floats | None
@@ -143,7 +169,8 @@ class PowerThread:
         # Meet all demands together. The fixed point is still "power equals measured demand".
         believed = gains * in_cell_factor[:, None]
         np.fill_diagonal(believed, gains.diagonal() * own_gain_factor)
-        return Coupling.of(believed, own.cell.targets, outside_w).bounded_fixed_point(ceiling_w)
+        targets = served.aim.share * own.cell.targets
+        return Coupling.of(believed, targets, outside_w).bounded_fixed_point(ceiling_w)
 
     def _damp(self, step: Floats) -> None:
         """With wrong CSI the joint solve can overshoot for ever. Plain grants never do."""

@@ -6,7 +6,7 @@ from pydantic import AfterValidator, model_validator
 
 from cellbeam.scenarios.settings import Table
 from protocol.addresses import split_address
-from protocol.wire.messages import Name, UserId
+from protocol.wire.fields import Name, UserId
 
 Role = Literal["bs", "users", "monitor"]
 MONITOR = "monitor"

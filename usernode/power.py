@@ -1,7 +1,7 @@
 """Table I, power control thread, the user's half: demand the power that would meet the target."""
 
 from cellbeam.scenarios.settings import Algorithm
-from protocol.wire.messages import MAX_VALUE
+from protocol.wire.fields import MAX_VALUE
 from usernode.radio import Measurement
 
 

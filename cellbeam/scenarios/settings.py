@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Algorithm = Literal["fast", "paper", "single-cell"]
+Objective = Literal["min-power", "max-min"]
 Seconds = Annotated[float, Field(ge=1e-4, le=1e6)]
 Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -17,6 +18,7 @@ class Table(BaseModel):
 
 class Settings(Table):
     algorithm: Algorithm = "fast"
+    objective: Objective = "min-power"
     tol: float = Field(default=1e-4, ge=1e-12, le=0.1)
     admit: bool = False
     lookahead: bool = True

@@ -10,7 +10,7 @@ import numpy as np
 from cellbeam.arrays import Floats
 from cellbeam.certificate.surplus import Surplus
 from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.linear import solve_scaled
+from cellbeam.maths.perron import perron
 from cellbeam.problem import Problem
 from cellbeam.solver.uplink import Uplink
 
@@ -39,28 +39,6 @@ def balance(coupling: Coupling, weights: Floats, guess: Floats) -> Balance:
 def weights_for_rise(uplink: Uplink, rise: float) -> Floats:
     """The budget under which duals average `rise` times their interference-free size."""
     return 1 / (rise * len(uplink.lone_duals) * uplink.lone_duals)
-
-
-def perron(matrix: Floats, guess: Floats) -> tuple[float, Floats]:
-    """The Perron root and vector of a positive matrix, by Noda's inverse iteration.
-
-    Unlike a general eigensolver, it keeps tiny entries positive and accurate.
-    """
-    vector = guess
-    # In a large network plain steps cost far less than the factorisations that they save.
-    for _ in range(len(vector) // 8):
-        product = matrix @ vector
-        vector = product / product.max()
-    for _ in range(60):
-        ratios = matrix @ vector / vector
-        if ratios.min() >= ratios.max() * (1 - 1e-9):
-            break
-        root = float(ratios.max())
-        improved = solve_scaled(matrix / root, vector, vector, shift=1 + 1e-12)
-        if not improved.min() > 0:
-            break
-        vector = improved / improved.max()
-    return float((matrix @ vector / vector).max()), vector
 
 
 def proof_of_infeasibility(problem: Problem, duals: Floats, needs: Floats) -> Floats | None:

@@ -10,11 +10,11 @@ from cellbeam.certificate.bounds import bs_power_w
 from cellbeam.limits import MAX_TARGET_DB
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.gains import own_links, weighted_sum
+from cellbeam.maths.perron import perron
 from cellbeam.problem import Problem
 from cellbeam.solver.balancing import (
     MAX_RISE,
     balance,
-    perron,
     proof_of_infeasibility,
     weights_for_rise,
 )

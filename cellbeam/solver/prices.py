@@ -12,6 +12,7 @@ import numpy as np
 
 from cellbeam.arrays import EPSILON, Floats, Indices, adjoint, traces
 from cellbeam.certificate.bounds import bs_power_w
+from cellbeam.maths.pricing import beam_curvature, box_maximum, dual_moves
 from cellbeam.solver.newton import Design
 from cellbeam.solver.uplink import Uplink
 
@@ -63,7 +64,7 @@ def climb(
         # Beams that cannot move, as with one antenna, leave no curvature at all.
         bend += np.diag(1e-12 * (sizes + bend.diagonal()))
         lowest = np.maximum(floor[free] / prices[free], 1 / (1 + min(radius, 9.0))) - 1
-        step = _box_maximum(slope, bend, lowest, np.full(len(free), radius))
+        step = box_maximum(slope, bend, lowest, np.full(len(free), radius))
         moved = prices.copy()
         moved[free] *= 1 + step
         trial = at(np.where(moved > floor * (1 + 8 * EPSILON), moved, floor), point.design)
@@ -78,57 +79,14 @@ def climb(
 
 
 def _curvature(point: Priced, free: Indices) -> Floats:
-    """Minus the Hessian of the least cost, for relative changes of the `free` prices.
-
-    A price moves the duals, and both turn each beam, by first-order eigenvector perturbation.
-    """
+    """Minus the Hessian of the least cost, for relative changes of the `free` prices."""
     uplink, design, problem = point.uplink, point.design, point.uplink.problem
-    beams, duals, serving_bs = design.beams, design.duals, problem.serving_bs
-    coupling = uplink.coupling(design.gains)
-    pays = serving_bs[:, None] == free
-    system = (1 + 4 * EPSILON) * np.eye(len(duals)) - coupling.matrix * duals / duals[:, None]
-    try:
-        moves = np.linalg.solve(system, pays * (coupling.offset / duals)[:, None]) * duals[:, None]
-    except np.linalg.LinAlgError:
-        return np.zeros((len(free), len(free)))
-
-    own_weights = 1 + 1 / uplink.targets
+    beams, serving_bs = design.beams, problem.serving_bs
+    pays = (serving_bs[:, None] == free).astype(np.float64)
+    moves = dual_moves(uplink.coupling(design.gains), design.duals, pays)
     pulls = beams[:, :, None] * (pays * uplink.prices[free])[:, None, :]  # [U, N, free]
-    pulls -= uplink.signals @ beams[:, :, None] * (own_weights[:, None] * moves)[:, None, :]
     for bs in np.unique(serving_bs):
         users = serving_bs == bs
         pulls[users] += (problem.R[bs] @ beams[users].T).T @ moves
-    pulls -= beams[:, :, None] * (beams[:, None, :].conj() @ pulls)
-
-    covariances = uplink.covariances(duals)[serving_bs]
-    stiffness, directions = np.linalg.eigh(
-        covariances - (own_weights * duals)[:, None, None] * uplink.signals
-    )
-    softest = 1e-10 * uplink.prices[serving_bs] + 16 * EPSILON * traces(covariances)
-    give = 2 * point.power_w[:, None] / np.maximum(stiffness, softest[:, None])
-    turns = (np.sqrt(give)[:, :, None] * (adjoint(directions) @ pulls)).reshape(-1, len(free))
-    return np.array((adjoint(turns) @ turns).real)
-
-
-def _box_maximum(slope: Floats, bend: Floats, lowest: Floats, highest: Floats) -> Floats:
-    """Maximise `slope·x − x·bend·x / 2` in a box around zero, by the active-set method."""
-    scale = np.sqrt(bend.diagonal())
-    slope, bend = slope / scale, bend / np.outer(scale, scale)
-    lowest, highest = lowest * scale, highest * scale
-    position, held = np.zeros(len(slope)), np.zeros(len(slope), dtype=bool)
-    for _ in range(4 * len(slope) + 4):
-        step = np.zeros(len(slope))
-        step[~held] = np.linalg.solve(bend[~held][:, ~held], (slope - bend @ position)[~held])
-        wall = np.where(step > 0, highest, lowest)
-        room = np.divide(wall - position, step, out=np.full(len(step), np.inf), where=step != 0)
-        first = room.argmin()
-        position += min(room[first], 1.0) * step
-        if room[first] < 1:
-            position[first], held[first] = wall[first], True
-            continue
-        inward = held * np.where(position == highest, -1, 1) * (slope - bend @ position)
-        if inward.max() <= 0:
-            break
-        held[inward.argmax()] = False
-    relative: Floats = np.clip(position, lowest, highest) / scale
-    return relative
+    covariances, prices = uplink.covariances(design.duals)[serving_bs], uplink.prices[serving_bs]
+    return beam_curvature(uplink.signals, covariances, beams, pulls, point.power_w, prices)

@@ -14,7 +14,7 @@ from cellbeam.scenarios.channel_model import ChannelModel
 from cellbeam.scenarios.settings import Settings, Table
 from cellbeam.scenarios.timeline import Event, Timeline
 from protocol.peers import Address, Peer, Role, dials, require_fitting_name, valid_key
-from protocol.wire.messages import Name, UserId
+from protocol.wire.fields import Name, UserId
 
 FORMAT_VERSION = 1
 COMMANDS = {"bs": "bsnode", "users": "usernode", "monitor": "cellbeam monitor"}

@@ -1,37 +1,23 @@
 """Everything that nodes say to each other. docs/protocol.md specifies it."""
 
-from functools import cached_property
-from typing import Annotated, Literal, Self
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from cellbeam import limits
-from cellbeam.arrays import Complexes, Floats
+from cellbeam.arrays import Complexes, Floats, Indices
+from protocol.wire.fields import MAX_VALUE, BsIndex, Count, Name, Names, Stations, Time, UserId, Users, Value, Values, Wire
+from protocol.wire.sheet import MAX_SHEETS, Sheet
 from protocol.wire.packing import unpack_beams
 
 VERSION = (1, 1)  # major, minor
-MAX_VALUE = 1e80  # of any dual, power or gain
 MAX_ROW_USERS = 256
-
-Count = Annotated[int, Field(ge=0, lt=2**63)]
-UserId = Annotated[int, Field(ge=0, lt=2**31)]
-BsIndex = Annotated[int, Field(ge=0, lt=limits.MAX_BASE_STATIONS)]
-Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_-]{0,31}$")]
-Time = Annotated[float, Field(ge=-1e12, le=1e12)]
-Value = Annotated[float, Field(ge=0, le=MAX_VALUE)]
-Users = Annotated[tuple[UserId, ...], Field(max_length=limits.MAX_USERS)]
-Names = Annotated[tuple[Name, ...], Field(max_length=2 * limits.MAX_BASE_STATIONS + 1)]
-Values = Annotated[tuple[Value, ...], Field(max_length=limits.MAX_USERS)]
 
 # A link holds one value in each slot: the newest that it has been sent.
 Slot = tuple[str] | tuple[str, int] | tuple[str, int, int]
-
-
-class Wire(BaseModel):
-    """Unknown fields are ignored, so that a later minor version can add some."""
-
-    model_config = ConfigDict(frozen=True, strict=True, extra="ignore", allow_inf_nan=False)
 
 
 def _require_one_each(users: tuple[int, ...], *columns: tuple[object, ...]) -> None:
@@ -82,7 +68,7 @@ class CsiForward(Wire):
 
 
 class Rows(Wire):
-    """How duals follow other duals while the sender's beams stay as they are.
+    """What a 1.0 BS sends in place of a sheet. It is checked, and not used.
 
     `values` holds doubles, a row for each user of the update: a weight for the dual of each user
     in `columns`, then a constant.
@@ -111,7 +97,10 @@ class DualUpdate(Wire):
     type: Literal["dual_update"] = "dual_update"
     users: Users
     duals: Values
-    rows: Rows | None = None  # while the sender finds convergence slow
+    rows: Rows | None = None
+    sheet: Sheet | None = None
+    wanted: Stations | None = None  # the sheets that the sender asks the receiver to relay
+    relayed: tuple[Sheet, ...] | None = Field(default=None, max_length=MAX_SHEETS)
     # Under admission control. Above 1, a dual of the sender's is held down by its ceiling.
     strain: Value | None = None
     trying: bool | None = None  # its duals include a barred user on trial: keep the beams still

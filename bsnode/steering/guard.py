@@ -1,0 +1,88 @@
+"""Watches the power that a BS's users really demand, beside its cap."""
+
+import math
+
+import numpy as np
+
+from bsnode.steering import tuning
+from bsnode.steering.model import Limit, Point
+from bsnode.steering.squeeze import Squeeze
+from bsnode.steering.stillness import Stillness
+from cellbeam.arrays import Floats
+from cellbeam.scenarios.settings import Settings
+
+
+class CapGuard:
+    """Gives the squeeze a step whenever the demand is still, and yet not where it should be."""
+
+    def __init__(self, cap_w: float, settings: Settings) -> None:
+        self.cap_w, self._settings = cap_w, settings
+        self.squeeze, self._stillness = Squeeze(), Stillness()
+        self._demand_w: Floats = np.empty(0)
+        self._excess = -math.inf  # the logarithm of the demand over the cap
+        self._slack: float | None = None  # of the excess; None while the prices are at work
+        self._stepped_s = -math.inf
+
+    @property
+    def cap_or_none_w(self) -> float | None:
+        return self.cap_w if math.isfinite(self.cap_w) else None
+
+    @property
+    def stated_cap_w(self) -> float | None:
+        return self.cap_w / self.squeeze.value if math.isfinite(self.cap_w) else None
+
+    @property
+    def is_over(self) -> bool:
+        return self._excess > 0
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self.squeeze.is_exhausted(self._excess)
+
+    @property
+    def is_content(self) -> bool:
+        tol = self._settings.tol
+        return self._slack is None or self.squeeze.is_content(self._excess - self._slack, tol)
+
+    def start_over(self, value: float) -> None:
+        self.squeeze, self._slack = Squeeze(value), None
+
+    def trust(self, is_plain: bool, point: Point | None, bs: int, is_still: bool) -> None:
+        """A model's prices come first. The squeeze takes up what they leave."""
+        self._slack, tol = 0.0 if is_plain else None, self._settings.tol
+        if point is not None and math.isfinite(self.cap_w):
+            place = point.model.places.get(bs)
+            planned_w = 0.0 if place is None else point.bs_power_w[place]
+            is_planned = planned_w * self.squeeze.value <= self.cap_w * (1 + tol)
+            if is_planned or (is_still and point.limit is Limit.NONE):
+                self._slack = 0.0 if point.limit is Limit.NONE else 2 * tol
+
+    def note_demand(self, demand_w: Floats, now_s: float) -> None:
+        before, was_content = self._excess, self.is_content
+        self._demand_w = demand_w
+        self._excess = math.log(max(float(demand_w.sum()) / self.cap_w, 1e-9))
+        self._stillness.note(abs(self._excess - before), now_s)
+        if was_content:
+            self._stepped_s = now_s
+            self.squeeze.rest()
+
+    def due_s(self, round_s: float) -> float:
+        """When the last step will have had its effect."""
+        if self.is_content:
+            return math.inf
+        round_s += self._settings.beam_period_s + self._settings.power_period_s
+        error = self.squeeze.error(self._excess - (self._slack or 0.0), self._settings.tol)
+        still_s = self._stillness.from_s(tuning.EXCESS_PRECISION * abs(error), round_s)
+        soonest_s = self._stepped_s + max(tuning.STILL_ROUNDS * round_s, tuning.SHORTEST_STILL_S)
+        return max(soonest_s, min(still_s, self._stepped_s + tuning.LOCAL_ROUNDS * round_s))
+
+    def review(self, now_s: float, round_s: float) -> None:
+        if now_s >= self.due_s(round_s):
+            self.squeeze.step(self._excess - (self._slack or 0.0), self._settings.tol)
+            self._stepped_s = now_s
+
+    def excesses(self, count: int) -> Floats | None:
+        """Strains for a BS that is past its cap at any price: highest for who wants the most."""
+        if not self.is_exhausted or len(self._demand_w) != count or not count:
+            return None
+        return np.asarray(self._demand_w / self._demand_w.max() * (1 + self._excess))

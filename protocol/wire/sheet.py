@@ -1,0 +1,96 @@
+"""The sheet: what a BS shares, so that all can work out duals, prices, powers and blame."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cellbeam.arrays import Floats, Indices
+from protocol.wire.fields import MAX_VALUE, BsIndex, Count, Price, Stations, Value, Wire
+
+MAX_SHEET_USERS = 1024  # of a sheet's columns
+MAX_SHEETS = 128  # that are relayed to one BS, or priced in one sheet
+MAX_PHASE = 2**53
+
+
+class SheetNumbers(NamedTuple):
+    """A sheet's arrays, for K own users and C columns, of which the own users come first."""
+
+    keys: Indices  # [C], see `user_keys`
+    targets: Floats  # [K], as ratios
+    noise_w: Floats  # [K]
+    duals: Floats  # [C], for which the beams were made
+    gains: Floats  # [K, C]: what a watt on each beam delivers to each user
+
+
+def user_keys(bs: int, users: Sequence[int]) -> Indices:
+    """In a handover two BSs claim one user, so a user is known by its BS and its number."""
+    return np.array(users, dtype=np.int64) + (bs << 32)
+
+
+@lru_cache(maxsize=2 * MAX_SHEETS)  # flags change more often than numbers
+def _sheet_numbers(bs: int, count: int, columns: bytes, values: bytes) -> SheetNumbers:
+    width = len(columns) // 8
+    if len(columns) % 8 or len(values) != 8 * (2 * count + width + count * width) or width < count:
+        raise ValueError("values must fit the columns")
+    keys, reals = np.frombuffer(columns, "<i8"), np.frombuffer(values, "<f8")
+    if not ((reals >= 0) & (reals <= MAX_VALUE)).all() or not reals[: 2 * count].all():
+        raise ValueError(f"values must lie between 0 and {MAX_VALUE:g}")
+    own = keys[:count]
+    if (own >> 32 != bs).any() or (own[1:] <= own[:-1]).any():
+        raise ValueError("the first columns must be the sender's users, in order")
+    targets, noise_w, duals, gains = np.split(reals, [count, 2 * count, 2 * count + width])
+    return SheetNumbers(keys, targets, noise_w, duals, gains.reshape(count, width))
+
+
+class Sheet(Wire):
+    """One BS's part of the shared model: what its beams deliver, and what they were made for."""
+
+    bs: BsIndex
+    user_count: Count
+    columns: bytes = Field(max_length=8 * MAX_SHEET_USERS)
+    values: bytes
+    lone_w: Value  # what its users would need with no interference
+    cap_w: float | None = Field(default=None, gt=0, le=MAX_VALUE)
+    price: Price = 1.0
+    neighbours: Stations = ()  # whose sheets it gets at first hand
+    asks: Count = 0  # changes with its users and their targets
+    channels: Count = 0  # changes with anything that they report
+
+    # Only from a model of the whole network.
+    roster: Count | None = None  # a checksum of that model's users
+    share: Value | None = None  # of the targets, that its duals stand for
+    best_share: Value | None = None  # that any of its users could get, with the budget spent
+    priced: Stations | None = Field(default=None, max_length=MAX_SHEETS)
+    prices: tuple[Price, ...] | None = None
+    curvature: bytes | None = None
+    phase: int | None = Field(default=None, ge=0, le=MAX_PHASE)  # odd while overloaded
+
+    draft: bool | None = None  # made before its neighbours answered
+    wide: bool | None = None  # it needs a model of the whole network
+    blocked: bool | None = None  # a neighbour of its own shares no sheet
+    owes_trial: bool | None = None
+    has_candidate: bool | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _sheet_numbers(self.bs, self.user_count, self.columns, self.values)
+        count = len(self.priced or ())
+        if len(self.prices or ()) != count or len(self.curvature or b"") != 8 * count**2:
+            raise ValueError("prices and curvature must fit the list of priced BSs")
+        if count and not np.abs(self.curvature_table).max() <= MAX_VALUE:
+            raise ValueError(f"the curvature must lie within ±{MAX_VALUE:g}")
+        return self
+
+    @property
+    def numbers(self) -> SheetNumbers:
+        return _sheet_numbers(self.bs, self.user_count, self.columns, self.values)
+
+    @property
+    def curvature_table(self) -> Floats:
+        count = len(self.priced or ())
+        return np.frombuffer(self.curvature or b"", "<f8").reshape(count, count)
+
+
