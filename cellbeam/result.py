@@ -5,6 +5,7 @@ from typing import Literal
 
 from cellbeam.arrays import Complexes, Floats, Indices, Mask
 
+Objective = Literal["min-power", "max-min"]
 Status = Literal["optimal", "feasible", "infeasible", "not_converged"]
 
 
@@ -23,9 +24,11 @@ class Result:
         admitted: whom the status covers. Everyone, unless admission left some out.
         target_margin_db: the common change of all targets that reaches the feasibility limit.
             None unless the problem is infeasible or the margin was asked for; inf if there is
-            no limit.
+            no limit. With max-min, what the worst user gets over its target.
         conflict_users: for an infeasible problem, the users at the heart of the conflict, worst
             first.
+        margin_bound_db: with max-min, the margin that no design within the caps can beat.
+            `optimal` then means that `target_margin_db` is within 0.01 dB of it.
     """
 
     status: Status
@@ -38,6 +41,7 @@ class Result:
     admitted: Mask
     target_margin_db: float | None = None
     conflict_users: tuple[int, ...] = ()
+    margin_bound_db: float | None = None
 
     @property
     def total_power_w(self) -> float:

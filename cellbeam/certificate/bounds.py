@@ -83,11 +83,11 @@ def verdict_of(
         needed_w is not None
         and (np.abs(sent_w - needed_w) <= tol * needed_w).all()
         and (achieved >= problem.sinr_target * (1 - tol)).all()
-        and _within_caps(problem, sent_w)
+        and within_caps(problem, sent_w)
     )
     spread_w = max(total_w, upper_w, lower_w) - min(total_w, upper_w, lower_w)
     # Beams that need more than a cap bound nothing: the last watt under a cap can be very dear.
-    bounds_above = needed_w is not None and _within_caps(problem, needed_w / (1 + _CAP_SLACK))
+    bounds_above = needed_w is not None and within_caps(problem, needed_w / (1 + _CAP_SLACK))
     optimal = feasible and bounds_above and math.isfinite(lower_w) and spread_w <= tol * lower_w
     return Certificate(total_w, lower_w, upper_w, achieved, feasible, optimal)
 
@@ -124,7 +124,7 @@ def bs_power_w(problem: Problem, power_w: Floats) -> Floats:
     return np.bincount(problem.serving_bs, power_w, problem.bs_count).astype(np.float64)
 
 
-def _within_caps(problem: Problem, power_w: Floats) -> bool:
+def within_caps(problem: Problem, power_w: Floats) -> bool:
     if problem.max_power_w is None:
         return True
     return bool((bs_power_w(problem, power_w) <= problem.max_power_w).all())

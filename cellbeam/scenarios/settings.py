@@ -4,10 +4,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from cellbeam.result import Objective
+
 Algorithm = Literal["fast", "paper", "single-cell"]
-Objective = Literal["min-power", "max-min"]
 Seconds = Annotated[float, Field(ge=1e-4, le=1e6)]
 Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
+
+_ADDED = ("objective",)
 
 
 class Table(BaseModel):
@@ -54,6 +57,11 @@ class Settings(Table):
                 f"({self.keepalive_s:g}), or healthy peers would be forgotten"
             )
         return self
+
+    def for_file(self) -> dict[str, object]:
+        """A setting that version 1 lacked is left out at its default, so old nodes can read it."""
+        unused = {key for key in _ADDED if getattr(self, key) == Settings.model_fields[key].default}
+        return self.model_dump(mode="json", exclude_none=True, exclude=unused)
 
     @property
     def quiet_change(self) -> float:

@@ -1,5 +1,7 @@
 """Best beams for the same users again and again, at a fraction of the cost of `eigh`."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from cellbeam.arrays import Complexes, Indices, adjoint, traces
@@ -7,6 +9,7 @@ from cellbeam.maths import pencil
 
 _MIN_STACK = 12  # for fewer matrices, one call of `eigh` is the cheapest
 _MIN_ANTENNAS_TO_FACTOR = 24
+_MIN_ANTENNAS_FOR_LAPACK = 40  # from here one eigenvector costs less than the squarings
 _SQUARINGS = 6  # a matrix of unit trace and up to 256 rows cannot underflow in so few
 
 
@@ -30,11 +33,21 @@ class BeamFinder:
         return pencil.unit((whitened.conj()[:, None, :] @ whiten)[:, 0, :].conj())
 
 
+def best_beams(covariance: Complexes, signals: Complexes) -> Complexes:
+    """For the users `[K, N, N]` of one cell."""
+    if len(covariance) >= _MIN_ANTENNAS_FOR_LAPACK:
+        with suppress(np.linalg.LinAlgError):  # huge duals have rounded the identity away
+            return pencil.unit(np.array([_top_eigenvector(each, covariance) for each in signals]))
+    return pencil.top_eigenpairs(covariance[None], signals, slice(1))[1]
+
+
 def top_eigenvectors(matrices: Complexes) -> Complexes:
     """One for each positive semidefinite matrix, of any length near 1.
 
     Repeated squaring leaves only the top eigenvector, unless the next eigenvalue is close.
     """
+    if matrices.shape[-1] >= _MIN_ANTENNAS_FOR_LAPACK:
+        return np.array([_top_eigenvector(matrix) for matrix in matrices])
     if len(matrices) < _MIN_STACK:
         return np.asarray(np.linalg.eigh(matrices)[1][:, :, -1], dtype=np.complex128)
     # Rounding can spoil a whitened matrix. The check below catches whatever comes of that.
@@ -52,6 +65,15 @@ def top_eigenvectors(matrices: Complexes) -> Complexes:
     if unsettled.any():
         vectors[unsettled] = np.linalg.eigh(matrices[unsettled])[1][:, :, -1]
     return vectors
+
+
+def _top_eigenvector(matrix: Complexes, against: Complexes | None = None) -> Complexes:
+    from scipy.linalg import eigh  # slow to import, and small problems never need it
+
+    last = len(matrix) - 1
+    vectors = eigh(matrix, against, subset_by_index=(last, last), check_finite=False)[1]
+    # Where the top eigenvalues tie exactly, LAPACK may return none of them.
+    return np.asarray((vectors if vectors.size else eigh(matrix, against)[1])[:, -1])
 
 
 def thin_factors(matrices: Complexes) -> Complexes | None:

@@ -2,14 +2,19 @@
 
 import math
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats, Mask, to_db
-from cellbeam.certificate.bounds import bs_power_w, check_tol, verdict_of
+from cellbeam.certificate.bounds import bs_power_w, check_tol, lower_bound_w, verdict_of
+from cellbeam.certificate.margin import OPTIMAL_GAP_DB, at_margin, certify_margin, require_cap
+from cellbeam.errors import InputError
+from cellbeam.solver.max_min import fairest
+from cellbeam.solver.progress import Progress, silent
 from cellbeam.certificate.rounding import needed_power
 from cellbeam.problem import Problem
-from cellbeam.result import Result
+from cellbeam.result import Objective, Result
 from cellbeam.solver.admission import admitted_users
 from cellbeam.solver.caps import ROUNDING_EXCESS, within_caps
 from cellbeam.solver.conflict import conflict_users
@@ -19,7 +24,13 @@ from cellbeam.solver.uplink import Uplink
 
 
 def solve(
-    problem: Problem, *, tol: float = 1e-8, admit: bool = False, margin: bool = False
+    problem: Problem,
+    *,
+    tol: float = 1e-8,
+    admit: bool = False,
+    margin: bool = False,
+    objective: Objective = "min-power",
+    progress: Progress = silent,
 ) -> Result:
     """Find the least total power that meets every target, or prove that none does.
 
@@ -28,16 +39,51 @@ def solve(
         admit: if not all users can be served, serve as many as possible. The result then covers
             those admitted. It is `infeasible` only if no user can be served even alone.
         margin: give `target_margin_db` for a feasible problem too.
+        objective: with "max-min", give every user the largest common share of its target that
+            the caps allow, whether that is more or less than the target.
+        progress: called now and then with a line that says how far the work has come.
     """
     check_tol(tol)
-    found = _optimum(problem, tol)
-    if admit and isinstance(found, Conflict) and (admitted := admitted_users(problem)).any():
-        served = solve(problem.with_users(admitted), tol=tol, margin=margin)
+    check_objective(problem, objective, admit=admit)
+    if objective == "max-min":
+        return _max_min(problem, progress)
+    # Near the caps, admission tells far sooner than the exact search that not all will fit.
+    if admit and (admitted := admitted_users(problem, progress)).any() and not admitted.all():
+        served = solve(problem.with_users(admitted), tol=tol, margin=margin, progress=progress)
         return among_all(problem, served, admitted)
-    result = _unserved(problem, found) if isinstance(found, Conflict) else found
+    progress(f"finding the least power for {problem.user_count} users")
+    found = _optimum(problem, tol)
+    result = _unserved(problem, found, progress) if isinstance(found, Conflict) else found
     if margin and result.target_margin_db is None:
-        return replace(result, target_margin_db=target_margin_db(problem))
+        return replace(result, target_margin_db=target_margin_db(problem, progress=progress))
     return result
+
+
+def check_objective(problem: Problem, objective: Objective, *, admit: bool) -> None:
+    if objective not in get_args(Objective):
+        raise InputError(f"objective is {objective!r}; it must be 'min-power' or 'max-min'")
+    if objective == "max-min":
+        if admit:
+            raise InputError("max-min serves every user, so it cannot be combined with admit")
+        require_cap(problem)
+
+
+def _max_min(problem: Problem, progress: Progress) -> Result:
+    assert problem.max_power_w is not None
+    found = fairest(problem, problem.max_power_w, progress)
+    verdict = certify_margin(problem, found.beams, found.power_w, found.duals)
+    return Result(
+        status="optimal" if verdict.gap_db <= OPTIMAL_GAP_DB else "feasible",
+        lower_bound_w=lower_bound_w(at_margin(problem, verdict.margin_db), found.duals),
+        power_w=found.power_w,
+        beams=found.beams,
+        duals=found.duals,
+        sinr_db=to_db(verdict.sinr),
+        serving_bs=problem.serving_bs,
+        admitted=np.ones(problem.user_count, dtype=bool),
+        target_margin_db=verdict.margin_db,
+        margin_bound_db=verdict.bound_db,
+    )
 
 
 def _optimum(problem: Problem, tol: float) -> Result | Conflict:
@@ -102,7 +148,7 @@ def _trimmed(problem: Problem, power_w: Floats) -> Floats:
     return power_w / np.clip(loads, 1.0, 1 + 2 * ROUNDING_EXCESS)
 
 
-def _unserved(problem: Problem, conflict: Conflict) -> Result:
+def _unserved(problem: Problem, conflict: Conflict, progress: Progress) -> Result:
     undecided = Result(
         status="not_converged",
         lower_bound_w=0.0,
@@ -115,13 +161,14 @@ def _unserved(problem: Problem, conflict: Conflict) -> Result:
     )
     if conflict.proof is None:
         return undecided
+    margin_db = target_margin_db(problem, conflict.proof, progress)
     return replace(
         undecided,
         status="infeasible",
         lower_bound_w=math.inf,
         duals=conflict.proof,
-        target_margin_db=target_margin_db(problem, conflict.proof),
-        conflict_users=conflict_users(problem, conflict.proof, conflict.blame),
+        target_margin_db=margin_db,
+        conflict_users=conflict_users(problem, conflict.proof, conflict.blame, progress),
     )
 
 

@@ -8,15 +8,17 @@ from cellbeam.arrays import Floats, Indices
 from cellbeam.problem import Problem
 from cellbeam.solver.caps import any_design
 from cellbeam.solver.newton import Conflict
+from cellbeam.solver.progress import Progress, silent
 
 _MAX_PRUNED = 24  # pruning costs one solve for each user
 
 
-def conflict_users(problem: Problem, proof: Floats, blame: Floats) -> tuple[int, ...]:
+def conflict_users(problem: Problem, proof: Floats, blame: Floats, progress: Progress = silent) -> tuple[int, ...]:
     """Worst first. In a set of up to `_MAX_PRUNED`, the rest can be served if any one leaves."""
     blame = blame.copy()
 
     def clash(users: Indices) -> bool:
+        progress(f"infeasible; looking for the conflict among {len(users)} users")
         found = any_design(problem.with_users(users), proof[users])
         if not isinstance(found, Conflict) or found.proof is None:
             return False

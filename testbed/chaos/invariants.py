@@ -5,6 +5,7 @@ from itertools import count
 
 import numpy as np
 
+from cellbeam.arrays import to_db
 from cellbeam.problem import Problem
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
@@ -15,7 +16,6 @@ from testbed.judging.judge import Assessment
 from testbed.judging.monitor import Monitor
 from testbed.runners.simulator import Host
 
-_MAX_RING_LENGTH = 256  # of the fixed-size histories that nodes keep
 _NOTHING = (), (), b""  # the `_state` of a BS that serves nobody
 
 
@@ -114,6 +114,14 @@ def check_optimum(assessment: Assessment, tol: float) -> None:
     gains = np.einsum("vi,vuij,vj->uv", beams.conj(), truth.R[truth.serving_bs], beams).real
     received_w = gains * result.power_w[users]
     others_w = np.where(np.eye(len(users), dtype=bool), 0.0, received_w).sum(axis=1)
+    if result.margin_bound_db is not None:
+        shares = received_w.diagonal() / (truth.sinr_target * (others_w + truth.noise_w))
+        best_db, worst_db = solve(truth, margin=True).target_margin_db, to_db(shares.min())
+        assert best_db is not None
+        # The solver's own figure may be up to 0.0001 dB out.
+        if not worst_db - 1e-4 <= best_db <= min(result.margin_bound_db, worst_db + 0.01) + 1e-4:
+            raise Violation(f"the monitor says optimal of {worst_db} dB, not {best_db} dB")
+        return
     if (
         received_w.diagonal() < (1 - 2 * tol) * truth.sinr_target * (others_w + truth.noise_w)
     ).any():

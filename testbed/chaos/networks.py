@@ -6,7 +6,7 @@ from random import Random
 import numpy as np
 
 from cellbeam.certificate.bounds import bs_power_w
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.scenario import Scenario, build_scenario
 from cellbeam.scenarios.schema import ScenarioFile
 from cellbeam.scenarios.settings import Settings
@@ -21,7 +21,7 @@ _MAX_PAPER_TARGET_DB = 10.0
 
 def draw_scenario(rng: Random, length_s: float) -> Scenario:
     """Every event is over by `length_s`."""
-    cells = rng.choice((2, 2, 2, 2, 3, 3, 4))
+    cells = 7 if rng.random() < 0.03 else rng.choice((2, 2, 2, 2, 3, 3, 4))
     users_per_cell = [rng.choice((1, 1, 2)), 1, *rng.choices((0, 1, 1, 2), k=cells - 2)]
     rng.shuffle(users_per_cell)
     file = {
@@ -32,7 +32,7 @@ def draw_scenario(rng: Random, length_s: float) -> Scenario:
     }
     scenario = build_scenario(ScenarioFile.model_validate(file))
     problem = _loaded(rng, scenario.problem)
-    if rng.random() < 0.06:
+    if rng.random() < 0.25:
         problem = _capped(rng, problem)
     events = [
         event
@@ -42,7 +42,8 @@ def draw_scenario(rng: Random, length_s: float) -> Scenario:
     scenario = replace(scenario, problem=problem, events=events)
     last_states = scenario.timeline.states(scenario.timeline.end_s)
     suits_paper = max(state.sinr_target_db for state in last_states) <= _MAX_PAPER_TARGET_DB
-    return replace(scenario, settings=_draw_settings(rng, suits_paper))
+    settings = _draw_settings(rng, problem, suits_paper)
+    return replace(scenario, settings=settings)
 
 
 def _loaded(rng: Random, problem: Problem) -> Problem:
@@ -55,31 +56,35 @@ def _loaded(rng: Random, problem: Problem) -> Problem:
 
 
 def _capped(rng: Random, problem: Problem) -> Problem:
-    """With a cap that binds, at the optimum or only on the way there."""
-    power_w = bs_power_w(problem, solve(problem).power_w)
-    caps_w = np.full(problem.bs_count, np.inf)
-    bs = int(rng.choice(problem.serving_bs))
-    for share in (1 - log_uniform(rng, 1e-3, 0.1), 0.9995, 1.2):
-        caps_w[bs] = share * power_w[bs]
-        capped = Problem(
-            problem.R,
-            problem.serving_bs,
-            problem.sinr_target_db,
-            problem.noise_w,
-            caps_w,
-            bs_positions_m=problem.bs_positions_m,
-            user_positions_m=problem.user_positions_m,
-        )
-        if solve(capped).status == "optimal":
-            break
-    return capped
+    """With caps that bind, at the optimum or only on the way there, or that cannot all be met.
+
+    They are the powers of the optimum at drawn prices, which is how several can bind at once.
+    """
+    stations = np.unique(problem.serving_bs).tolist()
+    prices = np.ones(problem.bs_count)
+    for bs in rng.sample(stations, rng.randint(1, len(stations) - 1)):
+        prices[bs] = log_uniform(rng, 1.1, 10)
+    priced = solve(derived(problem, R=problem.R / prices[:, None, None, None]))
+    power_w = bs_power_w(problem, priced.power_w) / prices
+    # Beams that cannot turn need the same power at any price, so leave them a little room.
+    share = rng.choices((1.001, 1.2, rng.uniform(0.3, 0.95)), (6, 1, 2))[0]
+    caps_w = np.where(prices > 1, share, rng.choice((np.inf, log_uniform(rng, 1.1, 100)))) * (
+        np.where(power_w > 0, power_w, np.inf)
+    )
+    return derived(problem, max_power_w=caps_w)
 
 
-def _draw_settings(rng: Random, suits_paper: bool) -> Settings:
+def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings:
+    is_max_min = problem.max_power_w is not None and rng.random() < 0.3
+    caps_w = problem.max_power_w
+    # With no model, each BS finds its price alone, and several at once may take any time.
+    suits_paper &= not is_max_min and (caps_w is None or np.isfinite(caps_w).sum() == 1)
     # Long periods and a short memory pack many turns of fate into few messages.
     return Settings(
         algorithm="paper" if rng.random() < 0.03 and suits_paper else "fast",
-        admit=rng.random() < 0.1,
+        objective="max-min" if is_max_min else "min-power",
+        admit=rng.random() < (0.1 if caps_w is None else 0.3) and not is_max_min,
+        report_threshold_db=rng.uniform(10, 30) if rng.random() < 0.1 else None,
         dual_period_s=0.02,
         beam_period_s=0.02,
         power_period_s=0.02,

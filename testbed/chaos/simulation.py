@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
+from cellbeam.certificate.margin import has_cap
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
@@ -92,7 +93,9 @@ class ChaosSimulation(Simulation):
             partial = settings.pilots or settings.report_threshold_db is not None
             served = assessment.truth.with_users(assessment.result.admitted)
             exact = not partial and settings.algorithm != "single-cell"
-            return not exact or solve(served).status != "optimal"
+            if settings.objective == "max-min" and not has_cap(served):
+                return True  # the users of every capped BS have left
+            return not exact or solve(served, objective=settings.objective).status != "optimal"
         return status in ("optimal", "infeasible")
 
     def _check_end(self) -> None:

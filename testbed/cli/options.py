@@ -15,6 +15,7 @@ from cellbeam.files.validation import naming, validate
 from cellbeam.loading import builtin_names, load_scenario
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
+from testbed.deploy.plan import check_network
 from testbed.figures.history import History
 from testbed.judging.outcome import Outcome
 from testbed.output.display import print_outcome
@@ -32,6 +33,11 @@ class AlgorithmChoice(StrEnum):
     SINGLE_CELL = "single-cell"
 
 
+class ObjectiveChoice(StrEnum):
+    MIN_POWER = "min-power"
+    MAX_MIN = "max-min"
+
+
 FILE_HELP = f"A problem file, a TOML scenario, or one of {', '.join(builtin_names())}."
 File = Annotated[str, Argument(metavar="FILE", help=FILE_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
@@ -47,6 +53,10 @@ Admit = Annotated[
     bool, Option("--admit", help="If not all can be served, serve as many users as possible.")
 ]
 Algorithm = Annotated[AlgorithmChoice | None, Option(help="By default, fast.")]
+Objective = Annotated[
+    ObjectiveChoice | None,
+    Option(help="max-min gives all the largest share of their targets that the caps allow."),
+]
 Timeout = Annotated[
     float | None,
     Option(metavar="SECONDS", help="From when all nodes are up. By default, 60 after the events."),
@@ -78,7 +88,9 @@ def with_settings(scenario: Scenario, **given: object) -> Scenario:
             checked[key] = getattr(validate(Settings, {key: value}, flag), key)
         except InputError as error:
             raise InputError(str(error).replace(f" {key}:", "", 1)) from None
-    return replace(scenario, settings=scenario.settings.model_copy(update=checked))
+    scenario = replace(scenario, settings=scenario.settings.model_copy(update=checked))
+    check_network(scenario)
+    return scenario
 
 
 def require_seconds(flag: str, seconds: float | None) -> None:

@@ -1,7 +1,7 @@
 """`cellbeam solve`."""
 
 import time
-from typing import Annotated
+from typing import Annotated, cast
 
 import typer
 
@@ -11,6 +11,8 @@ from cellbeam.scenarios.handover import after_events
 from cellbeam.solver import central as solver
 from testbed.cli import options
 from testbed.judging.outcome import Outcome
+from testbed.output.display import Progress
+from cellbeam.result import Objective
 
 Margin = Annotated[
     bool, typer.Option("--margin", help="Also find how far all targets could rise together.")
@@ -31,22 +33,28 @@ def solve(
     report: options.Report = None,
     tol: options.Tol = None,
     admit: options.Admit = False,
+    objective: options.Objective = None,
     margin: Margin = False,
 ) -> None:
     """Find the optimum centrally, or prove that the targets cannot be met."""
     output, tol = options.Output(json, out, report), 1e-8 if tol is None else tol
     scenario = load_scenario(file)
     admit = admit or scenario.settings.admit
+    goal = scenario.settings.objective if objective is None else cast(Objective, objective.value)
     problem, present = after_events(scenario.timeline, scenario.settings.handover_db)
     if not present.any():
         raise InputError(f"{printable(file)}: no user is left after the last event")
     started_s = time.perf_counter()
     served = problem if present.all() else problem.with_users(present)
-    result = solver.among_all(
-        problem, solver.solve(served, tol=tol, admit=admit, margin=margin), present
-    )
+    with Progress() as progress:
+        result = solver.solve(
+            served, tol=tol, admit=admit, margin=margin, objective=goal, progress=progress.say
+        )
+    result = solver.among_all(problem, result, present)
     elapsed_s = time.perf_counter() - started_s
-    settings, reason = {"tol": tol, "admit": admit}, _REASONS[result.status]
+    settings, reason = {"tol": tol, "admit": admit, "objective": goal}, _REASONS[result.status]
+    if goal == "max-min" and reason:
+        reason = "the duals do not prove that no larger share can be had"
     outcome = Outcome(result, problem, elapsed_s, settings, scenario.seed, reason, present)
     output.deliver(outcome)
     raise typer.Exit(outcome.exit_code)

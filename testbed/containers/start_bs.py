@@ -57,7 +57,7 @@ def _impair(node_file: Path, backhaul_host: str | None) -> Path:
         log(Notice("info", "impaired", f"tc-netem is on the backhaul ({interface}): {impairment}"))
         return node_file
     values = file.model_dump(mode="json", exclude_none=True)
-    values["settings"] |= impairment.added_to(file.settings)
+    values["settings"] = file.settings.for_file() | impairment.added_to(file.settings)
     validate(Settings, values["settings"], "BACKHAUL_* added to the scenario's own")
     if file.secret_key_file is not None:
         values["secret_key_file"] = str(node_file.absolute().parent / file.secret_key_file)

@@ -38,6 +38,7 @@ def write_public_files(file: NodeFile, channels: Problem | None, folder: Path) -
 def node_file_text(file: NodeFile) -> str:
     """Raises InputError if the node would refuse to read it."""
     values = file.model_dump(mode="json", exclude_none=True)
+    values["settings"] = file.settings.for_file()
     text = tomli_w.dumps({key: value for key, value in values.items() if value != []})
     if (size_bytes := len(text.encode())) > MAX_TEXT_BYTES:
         raise InputError(

@@ -9,6 +9,9 @@ import numpy as np
 from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
+from cellbeam.errors import InputError
+from cellbeam.solver.central import check_objective
+from protocol.wire.sheet import MAX_SHEET_USERS, MAX_SHEETS
 from protocol.peers import MONITOR, Peer, bs_index, bs_name, dials
 from protocol.runtime.config import NodeFile
 from protocol.transport.sockets import public_key
@@ -26,6 +29,24 @@ def directory(problem: Problem) -> dict[str, Peer]:
         peers.append(Peer(name=f"users{bs}", role="users", users=users))
     peers.append(Peer(name=MONITOR, role="monitor"))
     return {peer.name: peer for peer in peers}
+
+
+def check_network(scenario: Scenario) -> None:
+    """Raises InputError if its nodes could not do what the settings ask."""
+    problem, settings = scenario.problem, scenario.settings
+    check_objective(problem, settings.objective, admit=settings.admit)
+    if settings.objective != "max-min":
+        return
+    if settings.algorithm != "fast" or not settings.lookahead:
+        raise InputError(
+            "max-min needs the base stations' shared model, which only the algorithm fast with "
+            "lookahead has"
+        )
+    if problem.bs_count > MAX_SHEETS or problem.user_count > MAX_SHEET_USERS:
+        raise InputError(
+            f"max-min in a network needs a model of it all, which holds {MAX_SHEETS} base stations "
+            f"and {MAX_SHEET_USERS} users at most; cellbeam solve has no such limit"
+        )
 
 
 def fitted_settings(scenario: Scenario) -> Settings:

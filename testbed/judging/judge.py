@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Mask, to_db, traces
-from cellbeam.certificate.bounds import Certificate, certify
+from cellbeam.certificate.bounds import Certificate, certify, lower_bound_w
+from cellbeam.certificate.margin import OPTIMAL_GAP_DB, MarginCertificate, at_margin, certify_margin
 from cellbeam.problem import Problem, derived
 from cellbeam.result import Result, Status
 from cellbeam.scenarios.handover import serving_bs_after_handover
@@ -66,10 +67,16 @@ class Judge:
         expected = present & ~self._lost_users(truth, snapshot.gone) & ~_barred(truth, snapshot)
         emitted = _emitted(truth, snapshot.stations, expected)
         users = np.flatnonzero(expected)
-        certificate = self._certify(truth, emitted, expected)
+        margin = None
+        if self._settings.objective == "max-min" and users.size:
+            certificate, margin = _certify_max_min(truth, emitted, expected, settled)
+        else:
+            certificate = self._certify(truth, emitted, expected)
         sinr = np.zeros(truth.user_count)
         sinr[users] = certificate.sinr
-        status, reason = self._status(snapshot, emitted, expected, certificate, settled)
+        status: Status = "not_converged"
+        if not (reason := _unready(snapshot, emitted, expected)):
+            status, reason = _status(certificate, settled, is_max_min=margin is not None)
         result = Result(
             status=status,
             lower_bound_w=certificate.lower_bound_w,
@@ -79,9 +86,11 @@ class Judge:
             sinr_db=to_db(sinr),
             serving_bs=truth.serving_bs,
             admitted=expected,
+            target_margin_db=margin and margin.margin_db,
+            margin_bound_db=margin and margin.bound_db,
         )
         seek_proof &= status == "not_converged" and snapshot.silent == snapshot.gone
-        seek_proof &= not snapshot.twins
+        seek_proof &= not snapshot.twins and margin is None
         if snapshot.gone:
             if seek_proof and self._infeasibility_proof(truth, expected, key):
                 status, reason = "infeasible", "the rest cannot all meet their targets"
@@ -121,7 +130,8 @@ class Judge:
 
     def _with_estimation_cost(self, assessment: Assessment, key: object) -> Assessment:
         result = assessment.result
-        if self._settings.pilots and assessment.scenario_has_ended and result.admitted.any():
+        is_comparable = result.admitted.any() and result.margin_bound_db is None
+        if self._settings.pilots and assessment.scenario_has_ended and is_comparable:
             least_w = self._central(assessment.truth, result.admitted, key).lower_bound_w
             if 0 < least_w < math.inf:
                 extra_power_db = max(10 * math.log10(result.total_power_w / least_w), 0.0)
@@ -162,43 +172,60 @@ class Judge:
         state = emitted.beams[users], emitted.power_w[users], emitted.duals[users]
         return certify(problem, *state, self._settings.tol)
 
-    def _status(
-        self,
-        snapshot: Snapshot,
-        emitted: _Emitted,
-        expected: Mask,
-        certificate: Certificate,
-        settled: bool,
-    ) -> tuple[Status, str]:
-        if snapshot.twins:
-            return "not_converged", f"{_listed(snapshot.twins)} running twice"
-        if silent := [name for name in snapshot.silent if name not in snapshot.gone]:
-            return "not_converged", f"{_listed(silent)} silent"
-        if emitted.stray is not None:
-            return "not_converged", emitted.stray
-        if (unserved := np.flatnonzero(expected & ~emitted.served)).size:
-            return "not_converged", f"user {unserved[0]} is not yet served"
-        if any(station.deciding for station in snapshot.stations.values()):
-            return "not_converged", "the base stations are still deciding whom to admit"
-        if not expected.any() and any(station.barred for station in snapshot.stations.values()):
-            return "not_converged", "no user is admitted"
-        if math.isinf(certificate.lower_bound_w):
-            return "not_converged", "the duals show that the targets cannot be met"
-        if certificate.optimal:
-            return "optimal", ""
-        if certificate.feasible:
-            status: Status = "feasible" if settled else "not_converged"
-            return status, "every target is met, but the duals do not prove the power least"
-        if math.isinf(certificate.upper_bound_w):
-            return "not_converged", "the present beams cannot meet the targets"
-        return "not_converged", "the powers have not settled on the targets"
-
     def _central(self, truth: Problem, users: Mask, key: object) -> Result:
         key = key, users.tolist()
         if self._proven is None or self._proven[0] != key:
             problem = truth.with_users(users)
             self._proven = key, solve(problem, admit=self._settings.admit)
         return self._proven[1]
+
+
+def _certify_max_min(
+    truth: Problem, emitted: _Emitted, users: Mask, settled: bool
+) -> tuple[Certificate, MarginCertificate]:
+    problem, duals = truth if users.all() else truth.with_users(users), emitted.duals[users]
+    margin = certify_margin(problem, emitted.beams[users], emitted.power_w[users], duals)
+    total_w, is_heard = float(emitted.power_w.sum()), math.isfinite(margin.margin_db)
+    least_w = lower_bound_w(at_margin(problem, margin.margin_db), duals) if is_heard else 0.0
+    # A network that is still improving is given the round or two that it needs to be well inside.
+    is_optimal = margin.gap_db <= (OPTIMAL_GAP_DB if settled else OPTIMAL_GAP_DB / 2)
+    is_feasible = is_heard and margin.within_caps
+    certificate = Certificate(
+        total_w, min(least_w, total_w), total_w, margin.sinr, is_feasible, is_optimal
+    )
+    return certificate, margin
+
+
+def _unready(snapshot: Snapshot, emitted: _Emitted, expected: Mask) -> str:
+    """Why there can be no verdict, whatever the numbers say."""
+    if snapshot.twins:
+        return f"{_listed(snapshot.twins)} running twice"
+    if silent := [name for name in snapshot.silent if name not in snapshot.gone]:
+        return f"{_listed(silent)} silent"
+    if emitted.stray is not None:
+        return emitted.stray
+    if (unserved := np.flatnonzero(expected & ~emitted.served)).size:
+        return f"user {unserved[0]} is not yet served"
+    if any(station.deciding for station in snapshot.stations.values()):
+        return "the base stations are still deciding whom to admit"
+    if not expected.any() and any(station.barred for station in snapshot.stations.values()):
+        return "no user is admitted"
+    return ""
+
+
+def _status(certificate: Certificate, settled: bool, *, is_max_min: bool) -> tuple[Status, str]:
+    if math.isinf(certificate.lower_bound_w):
+        return "not_converged", "the duals show that the targets cannot be met"
+    if certificate.optimal:
+        return "optimal", ""
+    if certificate.feasible:
+        status: Status = "feasible" if settled else "not_converged"
+        if is_max_min:
+            return status, "the duals do not prove that no larger share can be had"
+        return status, "every target is met, but the duals do not prove the power least"
+    if math.isinf(certificate.upper_bound_w):
+        return "not_converged", "the present beams cannot meet the targets"
+    return "not_converged", "the powers have not settled on the targets"
 
 
 def _as_infeasible(assessment: Assessment, proof: Result) -> Assessment:

@@ -75,7 +75,10 @@ class Outcome:
             "extra_power_db": self.extra_power_db,
             "duals_by": self.duals_by,
         }
-        margin_db = result.target_margin_db
+        margins_db = {
+            "target_margin_db": result.target_margin_db,
+            "margin_bound_db": result.margin_bound_db,
+        }
         return {
             "format_version": FORMAT_VERSION,
             "status": result.status,
@@ -84,7 +87,7 @@ class Outcome:
             "elapsed_s": self.elapsed_s,
             "backhaul": self.backhaul,
             **{key: value for key, value in optional.items() if value is not None},
-            **({} if margin_db is None else {"target_margin_db": _finite(margin_db)}),
+            **{key: _finite(db) for key, db in margins_db.items() if db is not None},
             "settings": self.settings,
             "seed": self.seed,
             "users": [self._user(user) for user in range(len(result.power_w))],

@@ -66,11 +66,15 @@ class Progress(AbstractContextManager["Progress"]):
 
     def show(self, monitor: Monitor) -> None:
         if time.monotonic() >= self._next_s:
+            self.say(progress_line(monitor))
+
+    def say(self, line: str) -> None:
+        if time.monotonic() >= self._next_s:
             self._next_s = time.monotonic() + self._spacing_s
             if self._console.is_terminal:
-                self._live.update(Text(progress_line(monitor)), refresh=True)
+                self._live.update(Text(line), refresh=True)
             else:
-                self._console.print(progress_line(monitor), soft_wrap=True)
+                self._console.print(line, soft_wrap=True)
 
 
 def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
@@ -79,9 +83,14 @@ def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
         return "; ".join([f"infeasible: {outcome.reason}", *_conflict(outcome)])
     bound_w = result.lower_bound_w
     line = f"{result.status}: total power {watts(result.total_power_w)}"
-    line += f", lower bound {watts(bound_w)}"
-    if result.status != "not_converged" and bound_w > 0:
-        line += f" (gap {max(result.total_power_w / bound_w - 1, 0):.1e})"
+    if result.margin_bound_db is not None:
+        line += f", the worst user is {result.target_margin_db:+.3f} dB from its target"
+        if math.isfinite(result.margin_bound_db):
+            line += f", and no design beats {result.margin_bound_db:+.3f} dB"
+    else:
+        line += f", lower bound {watts(bound_w)}"
+        if result.status != "not_converged" and bound_w > 0:
+            line += f" (gap {max(result.total_power_w / bound_w - 1, 0):.1e})"
     if with_time:
         line += f", after {outcome.elapsed_s:.3g} s"
     return "; ".join([line, *_remarks(outcome)])
@@ -102,7 +111,8 @@ def _remarks(outcome: Outcome) -> Iterator[str]:
         yield f"left out: {_users(outcome, outcome.left_out)}"
     if outcome.extra_power_db is not None:
         yield f"estimating the channels costs {outcome.extra_power_db:.3f} dB of extra power"
-    if (margin_db := outcome.result.target_margin_db) is not None:
+    margin_db = outcome.result.target_margin_db
+    if margin_db is not None and outcome.result.margin_bound_db is None:
         rise = f"by {margin_db:.3f} dB" if math.isfinite(margin_db) else "without limit"
         yield f"all targets could rise {rise}"
 

@@ -1,0 +1,90 @@
+"""A quick answer to whether some users fit within caps on every BS, asked again and again.
+
+Each round balances under the one budget that the prices make of the caps, and moves the prices a
+little. It starts where the last question ended.
+"""
+
+import numpy as np
+
+from cellbeam.arrays import Complexes, Floats, Indices, Mask
+from cellbeam.maths.coupling import Coupling
+from cellbeam.maths.gains import beam_gains, cells, own_links, weighted_sum
+from cellbeam.problem import Problem
+from cellbeam.solver.balancing import balance
+from cellbeam.solver.beam_finder import best_beams
+from cellbeam.solver.newton import Conflict
+
+_MAX_ROUNDS = 40
+_MAX_STEP = 2.0  # of a price's logarithm
+_LEAST_PRICE = 1e-6  # of the caps at one BS, as a share of the dearest
+_ROOM = 1e-6  # under the caps, so that the exact solver agrees
+
+
+class Fitting:
+    def __init__(self, problem: Problem, caps_w: Floats) -> None:
+        self._problem, self._caps_w = problem, caps_w
+        self._prices = 1 / caps_w
+        self._duals = np.zeros(problem.user_count)
+        self._beams = np.zeros((problem.user_count, problem.antenna_count), dtype=np.complex128)
+        self._gains = np.zeros((problem.user_count,) * 2)  # from each beam to each user
+
+    def afresh(self) -> "Fitting":
+        """For a question that should not spoil this one's warm start."""
+        return Fitting(self._problem, self._caps_w)
+
+    def conflict(self, users: Mask) -> Conflict | bool | None:
+        """False if they fit, and None if it cannot tell. A conflict has its blame, but no proof."""
+        problem, members = self._problem, np.flatnonzero(users)
+        serving_bs, noise_w = problem.serving_bs[members], problem.noise_w[members]
+        targets, used = problem.sinr_target[members], np.unique(serving_bs)
+        caps_w, prices = self._caps_w[used], self._prices[used]
+        places = used.searchsorted(serving_bs)
+        self._duals[~users] = 0.0
+        self._join(members[self._duals[members] == 0], members)
+        exponents, last = np.ones(len(used)), np.zeros(len(used))
+
+        def coupling() -> Coupling:
+            return Coupling.of(self._gains[np.ix_(members, members)], targets, prices[places])
+
+        for _ in range(_MAX_ROUNDS):
+            budget, needs = float(prices @ caps_w), coupling()
+            balanced = balance(needs, noise_w / budget, needs.need(self._duals[members]))
+            blame = balanced.blame()
+            power_w = blame / balanced.duals * needs.offset / prices[places]
+            loads = np.bincount(places, power_w * (budget / (prices[places] @ power_w))) / caps_w
+            if balanced.overload < 1 and self._fits(members, places, caps_w):
+                self._duals[members] = balanced.duals
+                return False
+            excess = np.log(loads)
+            exponents *= np.where(excess * last < 0, 0.5, 1.3)
+            exponents = np.minimum(exponents, _MAX_STEP / np.maximum(np.abs(excess), 1e-9))
+            prices, last = prices * np.exp(exponents * excess), excess
+            prices = np.maximum(prices / (prices * caps_w).max(), _LEAST_PRICE / caps_w)
+            balanced = balance(coupling(), noise_w / float(prices @ caps_w), balanced.duals)
+            self._prices[used], self._duals[members] = prices, balanced.duals
+            self._turn(members, members)
+            # The duals spend the whole budget, and no user's best beam reaches its target.
+            if (coupling().need(balanced.duals) > balanced.duals).all():
+                return Conflict(self._beams[members], None, balanced.blame())
+        return None
+
+    def _fits(self, members: Indices, places: Indices, caps_w: Floats) -> bool:
+        problem, gains = self._problem, self._gains[np.ix_(members, members)].T
+        powers = Coupling.of(gains, problem.sinr_target[members], problem.noise_w[members])
+        power_w = powers.fixed_point()
+        return power_w is not None and all(np.bincount(places, power_w) <= caps_w * (1 - _ROOM))
+
+    def _turn(self, users: Indices, members: Indices) -> None:
+        """Give `users` the best beams for the duals of the `members`, among whom they are."""
+        identity = np.eye(self._problem.antenna_count)
+        for bs, places in cells(self._problem.serving_bs[users]):
+            cell, links = users[places], self._problem.R[bs, members]
+            covariance = self._prices[bs] * identity + weighted_sum(self._duals[members], links)
+            self._beams[cell] = beams = best_beams(covariance, self._problem.R[bs, cell])
+            self._gains[np.ix_(cell, members)] = beam_gains(links, beams).T
+
+    def _join(self, newcomers: Indices, members: Indices) -> None:
+        self._turn(newcomers, members)
+        for bs, places in cells(self._problem.serving_bs[members]):
+            gains = beam_gains(self._problem.R[bs, newcomers], self._beams[members[places]])
+            self._gains[np.ix_(members[places], newcomers)] = gains.T
