@@ -30,10 +30,14 @@ def textbook_problem(sinr_target_db, max_power_w=None, *, seed=0, antennas=100, 
             pass
         angles = np.angle(paths_m)[:, None]
         spread = np.radians(SPREAD_DEG) * steps * np.cos(angles)
-        by_lag = 10 ** (gains_db[:, None] / 10) * np.exp(1j * steps * np.sin(angles) - spread**2 / 2)
+        by_lag = 10 ** (gains_db[:, None] / 10) * np.exp(
+            1j * steps * np.sin(angles) - spread**2 / 2
+        )
         links[:, user] = by_lag[:, lags + antennas - 1]
     return Problem(links, serving_bs, sinr_target_db, 10 ** (NOISE_DBM / 10 - 3), max_power_w)
 
 
 def _wrapped(paths_m):
-    return paths_m - SIDE_M * (np.round(paths_m.real / SIDE_M) + 1j * np.round(paths_m.imag / SIDE_M))
+    return paths_m - SIDE_M * (
+        np.round(paths_m.real / SIDE_M) + 1j * np.round(paths_m.imag / SIDE_M)
+    )

@@ -64,8 +64,8 @@ class Backhaul:
         }
         self._standing = live, awaited, mute = self._sorted(now_s)
         links = [self._link(name) for name in (*live, *awaited, *mute)]
-        trips_s = [link.round_trip_s for link in links]
-        slowest_s = max((tuning.GUESSED_ROUND_S if s is None else s / 2 for s in trips_s), default=0)
+        trips_s = [link.round_trip_s for link in links if link.round_trip_s is not None]
+        slowest_s = max(trips_s) / 2 if trips_s else tuning.GUESSED_ROUND_S * bool(links)
         round_s = slowest_s + self._settings.dual_period_s
         self._behind, self._round_ends_s = {*live, *awaited}, now_s + round_s
         sharing = [name for name in live if self.heard[name].sheet is not None]
@@ -116,7 +116,9 @@ class Backhaul:
 
     def _sorted(self, now_s: float) -> tuple[list[str], list[str], list[str]]:
         """Who has spoken and lives, who may still answer, and who lives but has not."""
-        live, awaited, mute = [], [], []
+        live: list[str] = []
+        awaited: list[str] = []
+        mute: list[str] = []
         times_s = []
         for name in {**self.heard, **self._answer_by_s}:
             silent_s = self._link(name).heard_s + self._settings.silence_s

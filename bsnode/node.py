@@ -54,7 +54,10 @@ class BaseStation(Node):
     ) -> None:
         super().__init__(name, settings, peers, seed)
         self.antennas, index = antennas, bs_index(name)
-        coordinates, first_revision = settings.algorithm != "single-cell", self._rng.randrange(2**52)
+        coordinates, first_revision = (
+            settings.algorithm != "single-cell",
+            self._rng.randrange(2**52),
+        )
         self.csi = CsiThread(index, antennas, peers, coordinates, first_revision % 2**31)
         self.dual = DualThread(index, settings, self.csi.own)
         station_count = len({name, *(peer.name for peer in peers.values() if peer.role == "bs")})

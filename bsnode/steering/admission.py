@@ -90,7 +90,9 @@ class Admission:
                 self._bar(user, situation, now_s)
         waiting = {user: bar for user, bar in self._bars.items() if user != self.candidate}
         owed = [user for user, bar in waiting.items() if _is_outdated(bar, user, situation)]
-        retries_s = {u: bar.retry_s for u, bar in waiting.items() if _may_be_outdated(bar, situation)}
+        retries_s = {
+            u: bar.retry_s for u, bar in waiting.items() if _may_be_outdated(bar, situation)
+        }
         due = owed[::-1] or [user for user, retry_s in retries_s.items() if retry_s <= now_s]
         is_its_turn = not rival_candidates and not any(
             rival.owes_trial and rival.bs < self._bs for rival in evidence.rivals
@@ -136,7 +138,9 @@ class Admission:
         if is_blind:
             earlier = self._bars[user].wait_s if user in self._bars else self._passed.get(user, 0)
             wait_s = min(max(2 * earlier, wait_s), tuning.LAST_RETRY_S)
-        self._bars[user] = _Bar(situation, now_s + wait_s, wait_s, is_blind and user in self._passed)
+        self._bars[user] = _Bar(
+            situation, now_s + wait_s, wait_s, is_blind and user in self._passed
+        )
 
 
 def _is_outdated(bar: _Bar, user: int, now: Situation) -> bool:

@@ -17,7 +17,7 @@ class CapGuard:
 
     def __init__(self, cap_w: float, settings: Settings) -> None:
         self.cap_w, self._settings = cap_w, settings
-        self.squeeze, self._stillness = Squeeze(), Stillness()
+        self.squeeze, self._stillness = Squeeze(1.0), Stillness()
         self._demand_w: Floats = np.empty(0)
         self._excess = -math.inf  # the logarithm of the demand over the cap
         self._slack: float | None = None  # of the excess; None while the prices are at work
@@ -44,8 +44,9 @@ class CapGuard:
         tol = self._settings.tol
         return self._slack is None or self.squeeze.is_content(self._excess - self._slack, tol)
 
-    def start_over(self, value: float) -> None:
-        self.squeeze, self._slack = Squeeze(value), None
+    def start_over(self, price: float | None) -> None:
+        """With a price, the squeeze goes on from it. With none, it is to correct a model."""
+        self.squeeze, self._slack = Squeeze(price), None
 
     def trust(self, is_plain: bool, point: Point | None, bs: int, is_still: bool) -> None:
         """A model's prices come first. The squeeze takes up what they leave."""
@@ -64,6 +65,7 @@ class CapGuard:
         self._stillness.note(abs(self._excess - before), now_s)
         if was_content:
             self._stepped_s = now_s
+        if was_content and self._slack is not None:
             self.squeeze.rest()
 
     def due_s(self, round_s: float) -> float:

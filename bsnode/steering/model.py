@@ -11,7 +11,7 @@ from bsnode.steering import tuning
 from cellbeam.arrays import Floats, Indices, Mask
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.perron import perron
-from protocol.wire.sheet import Sheet
+from protocol.wire.sheet import Sheet, stations_of
 
 
 class Limit(Enum):
@@ -52,7 +52,7 @@ class Model:
             else:
                 gains[top : top + count, places[found]] = each.gains[:, found]
                 # A user whom its own BS no longer lists has left, and costs nothing.
-                beyond = ~_find(stations, each.keys >> 32)[1]
+                beyond = ~_find(stations, stations_of(each.keys))[1]
                 folded[top : top + count] = each.gains @ (each.duals * beyond)
             top += count
         return cls(

@@ -82,7 +82,9 @@ class PriceSearch:
             np.minimum(radius * np.where(is_held_back, tuning.WIDENING, 1), tuning.MAX_RADIUS),
         )
         step = np.clip(step, -radius, radius)
-        self._steps = dict(zip(stations, zip(radius.tolist(), step.tolist(), strict=True), strict=True))
+        self._steps = dict(
+            zip(stations, zip(radius.tolist(), step.tolist(), strict=True), strict=True)
+        )
         logs[free] += step
         return _normalised(model, np.exp(logs), caps_bind=caps_bind)
 

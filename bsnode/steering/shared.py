@@ -7,14 +7,15 @@ import numpy as np
 
 from bsnode.duals import DualThread
 from bsnode.steering import tuning
+from bsnode.steering.admission import Evidence, Rival, Situation
 from bsnode.steering.model import Limit, Model, Point
 from bsnode.steering.prices import PriceSearch, agreed_prices, near_caps, price_of_caps_w
 from bsnode.steering.view import View
-from cellbeam.arrays import from_db
+from cellbeam.arrays import Floats, from_db
 from cellbeam.maths.pricing import dual_moves
 from cellbeam.scenarios.settings import Settings
 from protocol.wire.fields import MAX_VALUE
-from protocol.wire.sheet import MAX_PHASE
+from protocol.wire.sheet import MAX_PHASE, stations_of, users_of
 
 _SPENT = Limit.CAPS, Limit.CEILING
 
@@ -65,7 +66,7 @@ class SharedModel:
         is_searching = not (point.limit is Limit.NONE or is_at_limit)
         return Finding(point, roster, is_agreed, fits and is_agreed, is_overloaded, is_searching)
 
-    def _solve(self, model: Model, prices: np.ndarray[Any, Any]) -> Point:
+    def _solve(self, model: Model, prices: Floats) -> Point:
         most_rise = float(from_db(self._settings.ceiling_db))
         if self.phase % 2 and np.isinf(model.caps_w).any():
             most_rise = min(most_rise, tuning.OVERLOAD_RISE)
@@ -117,3 +118,22 @@ def sheet_part(finding: Finding, dual: DualThread, bs: int) -> dict[str, Any]:
         part["prices"] = tuple(point.prices[priced].tolist())
         part["curvature"] = np.nan_to_num(bend).clip(-MAX_VALUE, MAX_VALUE).astype("<f8").tobytes()
     return part
+
+
+def evidence_of(view: View, finding: Finding | None, bs: int, *, is_still: bool) -> Evidence:
+    """What admission goes by. There is no finding while nobody at all is served."""
+    rivals = [
+        Rival(sheet.bs, bool(sheet.owes_trial), bool(sheet.has_candidate))
+        for sheet in view.sheets
+        if sheet.bs != bs
+    ]
+    if finding is None:
+        return Evidence(Situation(frozenset(), view.asks, view.channels), fits=True, rivals=rivals)
+    keys = finding.point.model.keys
+    situation = Situation(frozenset(users_of(keys).tolist()), view.asks, view.channels)
+    # At a tie between beams, neither a fit nor a proof may ever come.
+    if finding.is_overloaded or (is_still and finding.is_agreed and not finding.fits):
+        blamed = finding.point.most_blamed(1 + len(keys) // tuning.USERS_PER_BAR)
+        culprits = users_of(blamed[stations_of(blamed) == bs]).tolist()
+        return Evidence(situation, is_overloaded=True, culprits=culprits, rivals=rivals)
+    return Evidence(situation, fits=finding.fits, rivals=rivals)

@@ -12,9 +12,11 @@ from bsnode.steering import tuning
 class Squeeze:
     """A secant method on logarithms. The caller lets each step have its effect before the next."""
 
-    def __init__(self, value: float = 1.0) -> None:
-        self.value = min(value, tuning.MAX_SQUEEZE)
-        self._gain, self._steps = tuning.FIRST_GAIN, 0
+    def __init__(self, price: float | None) -> None:
+        self.value = min(price or 1.0, tuning.MAX_SQUEEZE)
+        # A model gives up as much power as the cap is understated by.
+        self._first_gain = 1.0 if price is None else tuning.FIRST_GAIN
+        self._gain, self._steps = self._first_gain, 0
         self._last_error: float | None = None
         self._resting_excess = math.inf
 
@@ -35,7 +37,7 @@ class Squeeze:
 
     def rest(self) -> None:
         """The next step starts a new search."""
-        self._gain, self._steps, self._last_error = tuning.FIRST_GAIN, 0, None
+        self._gain, self._steps, self._last_error = self._first_gain, 0, None
 
     def step(self, excess: float, tol: float) -> None:
         self._steps += 1

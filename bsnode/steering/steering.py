@@ -1,6 +1,7 @@
 """The states that a BS can be in, and the step that it takes once a round."""
 
 import math
+from collections.abc import Mapping
 from enum import Enum
 from typing import Any
 
@@ -11,11 +12,12 @@ from bsnode.beams import Aim, Served
 from bsnode.change import relative_change
 from bsnode.duals import DualThread
 from bsnode.steering import tuning
-from bsnode.steering.admission import Admission, Evidence, Rival, Situation
+from bsnode.steering.admission import Admission
 from bsnode.steering.guard import CapGuard
 from bsnode.steering.limiter import Limiter
 from bsnode.steering.model import Limit, Model, Point
-from bsnode.steering.shared import Finding, SharedModel, sheet_part
+from bsnode.steering.patience import Patience
+from bsnode.steering.shared import Finding, SharedModel, evidence_of, sheet_part
 from bsnode.steering.sheet import beam_part
 from bsnode.steering.stillness import Stillness
 from bsnode.steering.strain import StrainGauge
@@ -23,6 +25,7 @@ from bsnode.steering.view import View, gather
 from cellbeam.arrays import Floats, from_db
 from cellbeam.scenarios.settings import Settings
 from protocol.peers import bs_index
+from protocol.wire.messages import DualUpdate
 from protocol.wire.sheet import MAX_SHEET_USERS, MAX_SHEETS, Sheet
 
 
@@ -46,14 +49,13 @@ class Steering:
         self.still_s, self._due_s = -math.inf, math.inf
         self._moved = -math.inf, 0.0  # when the duals last moved, and by how much
         self._shared, self._gauge = SharedModel(settings), StrainGauge(bs)
-        self._stillness = Stillness()
+        self._stillness, self._patience = Stillness(), Patience()
         self._beam_part: dict[str, Any] = {}
         self._model_part: dict[str, Any] = {}
         self._levels: Floats = np.empty(0)  # the duals and price behind the present beams
         self._is_stressed = self._is_max_min  # its neighbours' sheets alone do not suffice
         self._is_wide = False
-        self._rounds, self._problem = 0, (0, 0)
-        self._rest_rounds, self._rest_ends_s = tuning.PATIENCE_ROUNDS, -math.inf
+        self._has_beams = False  # that the model expects to reach the aim
         self._upset_s = -math.inf  # when a user last came or went
         self._keys = b""
 
@@ -67,7 +69,7 @@ class Steering:
         self._enter(self._state_for(view), dual)
         self.round_s = around.round_s * (view.hops if view and self.state is State.SHARED else 1)
         self.guard.review(now_s, self.round_s)
-        finding = None
+        finding, self._has_beams = None, False
         with np.errstate(all="ignore"):  # a peer's sheet may be absurd
             try:
                 if view and self.state is State.SHARED:
@@ -109,15 +111,19 @@ class Steering:
         self.limiter.note_power(float(wanted_w.sum()), float(served.users.lone_power_w.sum()))
         if math.isinf(self.guard.cap_w):
             return False
-        before = self.guard.is_over and not self._is_stressed, self.guard.is_exhausted
-        self.guard.note_demand(wanted_w, now_s)
-        is_news = before != (self.guard.is_over and not self._is_stressed, self.guard.is_exhausted)
-        return is_news and now_s >= self.still_s or self.guard.is_exhausted and self._settings.admit
+        guard, before = self.guard, self._alarms()
+        guard.note_demand(wanted_w, now_s)
+        must_bar = guard.is_exhausted and self._settings.admit
+        return must_bar or (before != self._alarms() and now_s >= self.still_s)
+
+    def _alarms(self) -> tuple[bool, bool]:
+        return self.guard.is_over and not self._is_stressed, self.guard.is_exhausted
 
     def _view(
         self, dual: DualThread, around: Neighbourhood, reported: Floats, now_s: float, new: bool
     ) -> View | None:
-        if not self.has_model or now_s < self._rest_ends_s or len(dual.keys) > MAX_SHEET_USERS:
+        is_resting = now_s < self._patience.rest_ends_s
+        if not self.has_model or is_resting or len(dual.keys) > MAX_SHEET_USERS:
             return None
         if dual.own.ids and not dual.duals.any():
             dual.update(reported, dual.price)  # there are no beams yet to make a model of
@@ -132,7 +138,7 @@ class Steering:
         own = self._sheet(beam_part(dual, reported), around)
         return gather(own, updates, wide=self._is_wide)
 
-    def _sharing(self, around: Neighbourhood) -> Any:
+    def _sharing(self, around: Neighbourhood) -> Mapping[int, DualUpdate]:
         """Max-min has no plain form, so it goes on with a silent neighbour's last sheet."""
         if self._is_max_min:
             return {bs_index(name): update for name, update in around.heard.items()}
@@ -148,7 +154,7 @@ class Steering:
 
     def _enter(self, state: State, dual: DualThread) -> None:
         if state is not self.state:
-            self.guard.start_over(dual.price if state is State.PLAIN else 1.0)
+            self.guard.start_over(dual.price if state is State.PLAIN else None)
             self._gauge = StrainGauge(self._bs)
             self.state, self._model_part, self.change = state, {}, math.inf
 
@@ -179,6 +185,7 @@ class Steering:
             point = model.solve(model.stated_prices, goal, most_rise, math.inf)
             weights, share = _duals_for(dual, point, reported), point.share
             self._is_stressed |= point.limit is Limit.CEILING
+            self._has_beams = point.limit is Limit.NONE
         if self._has_moved(weights, dual.price, self._settings.quiet_change):
             (dual.update if share == 1 else dual.follow)(weights, dual.price)
         self._is_stressed |= bool(dual.pinned.any()) and self.change < tuning.CALM
@@ -202,6 +209,7 @@ class Steering:
         last_w = self.aim.planned_w
         if self.change or last_w is None or relative_change(last_w, planned_w) > quiet:
             self.aim = Aim(point.share, planned_w)
+        self._has_beams = not finding.is_searching
         self._is_stressed |= price > 1 or point.limit in (Limit.CAPS, Limit.CEILING)
         return finding
 
@@ -223,41 +231,41 @@ class Steering:
             self._moved = now_s, self.change
         self.still_s = stillness.from_s(0.0, self.round_s)
         calm_s = stillness.from_s(tuning.CALM, self.round_s)
-        is_near = bool(finding and not finding.is_searching and self.change < tuning.NEAR)
-        if is_near or now_s >= calm_s or settings.algorithm != "fast":
+        if (
+            (self._has_beams and self.change < tuning.NEAR)
+            or now_s >= calm_s
+            or settings.algorithm != "fast"
+        ):
             self.limiter.lift()
         else:
             may_grow = not (finding and finding.is_searching) and not around.is_awaited
             self.limiter.hold(now_s, self.round_s, may_grow=may_grow)
-        self._review_patience(view, now_s)
+        if view and self.state is not State.PLAIN:
+            self._review_patience(view, now_s)
         if settings.admit:
             self._review_admission(dual, around, view, finding, now_s)
-        self.guard.trust(self.state is State.PLAIN, finding and finding.point, self._bs, now_s >= self.still_s)
+        self.guard.trust(
+            self.state is State.PLAIN, finding and finding.point, self._bs, now_s >= self.still_s
+        )
         self._is_stressed |= self.guard.is_over and (now_s >= calm_s or self.change < tuning.CALM)
         times_s = calm_s, self.still_s, self.admission.due_s, self._shared.due_s
         self._due_s = min((at_s for at_s in times_s if at_s > now_s), default=math.inf)
         if self.change and self.state is not State.PLAIN:
             self._due_s = min(self._due_s, now_s + around.round_s)
         self.statement = Statement(
-            sheet=view and self._sheet(self._beam_part, around),
+            sheet=self._sheet(self._beam_part, around) if view else None,
             known=view.sheets if view else (),
             wanted=view.wanted if view else {},
             strain=self._gauge.strain if settings.admit else None,
             trying=self.admission.holds_air,
         )
 
-    def _review_patience(self, view: View | None, now_s: float) -> None:
-        """If the model does not bring rest, the plain update has a turn, each time a longer one."""
-        if view is None or self.state is State.PLAIN:
-            return
-        problem = view.roster(0), view.channels
-        if problem != self._problem or now_s >= self.still_s:
-            self._rounds, self._problem = 0, problem
-        self._rounds += self.change > 0
-        self._is_wide |= self._can_widen and self._rounds > tuning.LOCAL_ROUNDS
-        if self._rounds > tuning.PATIENCE_ROUNDS * view.hops and not self._is_max_min:
-            self._rest_ends_s = now_s + self._rest_rounds * self.round_s
-            self._rounds, self._rest_rounds = 0, 2 * self._rest_rounds
+    def _review_patience(self, view: View, now_s: float) -> None:
+        patience = self._patience
+        patience.count(view, has_moved=self.change > 0, is_still=now_s >= self.still_s)
+        self._is_wide |= self._can_widen and patience.rounds > tuning.LOCAL_ROUNDS
+        if not self._is_max_min:
+            patience.rest_if_spent(view.hops, now_s, self.round_s)
 
     def _review_admission(
         self,
@@ -280,17 +288,21 @@ class Steering:
             is_on_trial = admission.candidate is not None
             evidence = self._gauge.evidence(dual, around, is_calm=is_calm, is_on_trial=is_on_trial)
         elif view and self.state is State.SHARED:
-            evidence = _evidence(view, finding, self._bs, is_still)
+            evidence = evidence_of(view, finding, self._bs, is_still=is_still)
         else:
             return
-        is_late = now_s >= self._upset_s + tuning.LOCAL_ROUNDS * max(self.round_s, tuning.SHORTEST_STILL_S)
+        is_late = now_s >= self._upset_s + tuning.LOCAL_ROUNDS * max(
+            self.round_s, tuning.SHORTEST_STILL_S
+        )
         admission.step(evidence._replace(is_still=is_still or is_late), now_s)
 
     def _sheet(self, beams: dict[str, Any], around: Neighbourhood) -> Sheet:
         sharing = self._sharing(around)
         return Sheet(
             bs=self._bs,
-            cap_w=self.guard.stated_cap_w if self.state is State.SHARED else self.guard.cap_or_none_w,
+            cap_w=self.guard.stated_cap_w
+            if self.state is State.SHARED
+            else self.guard.cap_or_none_w,
             neighbours=tuple(sorted(bs for bs, update in sharing.items() if update.sheet)),
             phase=self._shared.phase or None,
             draft=around.is_awaited or None,
@@ -308,21 +320,3 @@ def _duals_for(dual: DualThread, point: Point, otherwise: Floats) -> Floats:
         raise ArithmeticError
     places, found = point.model.find(dual.keys)
     return np.where(found, point.duals[places], otherwise)
-
-
-def _evidence(view: View, finding: Finding | None, bs: int, is_still: bool) -> Evidence:
-    rivals = [
-        Rival(sheet.bs, bool(sheet.owes_trial), bool(sheet.has_candidate))
-        for sheet in view.sheets
-        if sheet.bs != bs
-    ]
-    if finding is None:
-        return Evidence(Situation(frozenset(), view.asks, view.channels), fits=True, rivals=rivals)
-    keys = finding.point.model.keys
-    situation = Situation(frozenset((keys & 0xFFFFFFFF).tolist()), view.asks, view.channels)
-    # At a tie between beams, neither a fit nor a proof may ever come.
-    if finding.is_overloaded or (is_still and finding.is_agreed and not finding.fits):
-        blamed = finding.point.most_blamed(1 + len(keys) // tuning.USERS_PER_BAR).tolist()
-        culprits = [key & 0xFFFFFFFF for key in blamed if key >> 32 == bs]
-        return Evidence(situation, is_overloaded=True, culprits=culprits, rivals=rivals)
-    return Evidence(situation, fits=finding.fits, rivals=rivals)

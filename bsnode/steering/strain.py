@@ -11,6 +11,7 @@ from bsnode.steering import tuning
 from bsnode.steering.admission import Evidence, Rival, Situation
 from cellbeam.arrays import Floats
 from protocol.wire.fields import MAX_VALUE
+from protocol.wire.sheet import users_of
 
 
 class StrainGauge:
@@ -40,6 +41,6 @@ class StrainGauge:
         load = None
         if fits and not (is_on_trial or any(update.trying for update in around.live.values())):
             load = round(math.log(max(float(dual.weights.sum()), 1e-300), tuning.LOAD_STEP))
-        situation = Situation(frozenset((dual.keys & 0xFFFFFFFF).tolist()), load, None)
+        situation = Situation(frozenset(users_of(dual.keys).tolist()), load, None)
         culprits = self._worst if worst_bs == self._bs else ()
         return Evidence(situation, fits, is_overloaded, culprits, rivals)

@@ -34,7 +34,7 @@ NEAR = 0.3
 # A BS that uses this share of its cap may soon pass it, so the curvature covers it.
 NEAR_CAP = 0.5
 # At this price the watts of unpriced BSs no longer matter, and doubles still resolve the beams.
-MAX_PRICE = 1e6
+MAX_PRICE = 1e9
 # The trust region of a price's logarithm: where it starts, and its widest.
 FIRST_RADIUS, MAX_RADIUS = math.log(2), math.log(8)
 # It narrows when a price turns back, and widens more slowly, so that a cycle dies out.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from protocol.wire.messages import DualUpdate
-from protocol.wire.sheet import MAX_SHEET_USERS, MAX_SHEETS, Sheet
+from protocol.wire.sheet import MAX_SHEET_USERS, MAX_SHEETS, Sheet, stations_of
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def gather(own: Sheet, updates: Mapping[int, DualUpdate], *, wide: bool) -> View
                     if bs in relayed[first_hop]:
                         level.append((first_hop, relayed[first_hop][bs]))
     if is_too_large := sum(sheet.user_count for sheet in sheets) > MAX_SHEET_USERS:
-        columns = {*(own.numbers.keys >> 32).tolist(), own.bs}
+        columns = {*stations_of(own.numbers.keys).tolist(), own.bs}
         sheets = [sheet for sheet in sheets if sheet.bs in columns]
         if sum(sheet.user_count for sheet in sheets) > MAX_SHEET_USERS:
             sheets = [own]

@@ -78,7 +78,9 @@ def _proven_gap_db(problem: Problem, duals: Floats, margin_db: float) -> float:
 
 def _proves_infeasible(problem: Problem, duals: Floats) -> bool:
     """A surplus at a BS with no cap would spoil the proof, so such users are dropped from it."""
-    caps_w = np.full(problem.bs_count, np.inf) if problem.max_power_w is None else problem.max_power_w
+    caps_w = (
+        np.full(problem.bs_count, np.inf) if problem.max_power_w is None else problem.max_power_w
+    )
     unlimited = np.isinf(caps_w[problem.serving_bs])
     while (suspects := unlimited & (duals > 0)).any():
         if not (bystanders := suspects & ~Surplus.of(problem, duals).absent).any():

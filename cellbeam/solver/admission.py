@@ -62,7 +62,9 @@ class _Search:
         """Take back whoever fits, starting with the last to be removed."""
         waiting = [user for user in dict.fromkeys(reversed(self._removed)) if not users[user]]
         for tried, user in enumerate(waiting):
-            self._progress(f"admission: {users.sum()} users fit, {len(waiting) - tried} more to try")
+            self._progress(
+                f"admission: {users.sum()} users fit, {len(waiting) - tried} more to try"
+            )
             more = _with(users, user)
             if not (self._overfills_its_cell(more, user) or self._conflict(more)):
                 users = more

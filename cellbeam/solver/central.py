@@ -9,17 +9,17 @@ import numpy as np
 from cellbeam.arrays import EPSILON, Complexes, Floats, Mask, to_db
 from cellbeam.certificate.bounds import bs_power_w, check_tol, lower_bound_w, verdict_of
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB, at_margin, certify_margin, require_cap
-from cellbeam.errors import InputError
-from cellbeam.solver.max_min import fairest
-from cellbeam.solver.progress import Progress, silent
 from cellbeam.certificate.rounding import needed_power
+from cellbeam.errors import InputError
 from cellbeam.problem import Problem
 from cellbeam.result import Objective, Result
 from cellbeam.solver.admission import admitted_users
 from cellbeam.solver.caps import ROUNDING_EXCESS, within_caps
 from cellbeam.solver.conflict import conflict_users
 from cellbeam.solver.margin import target_margin_db
+from cellbeam.solver.max_min import fairest
 from cellbeam.solver.newton import Conflict, Design, backed_off_duals, descend, first_design
+from cellbeam.solver.progress import Progress, silent
 from cellbeam.solver.uplink import Uplink
 
 

@@ -13,7 +13,9 @@ from cellbeam.solver.progress import Progress, silent
 _MAX_PRUNED = 24  # pruning costs one solve for each user
 
 
-def conflict_users(problem: Problem, proof: Floats, blame: Floats, progress: Progress = silent) -> tuple[int, ...]:
+def conflict_users(
+    problem: Problem, proof: Floats, blame: Floats, progress: Progress = silent
+) -> tuple[int, ...]:
     """Worst first. In a set of up to `_MAX_PRUNED`, the rest can be served if any one leaves."""
     blame = blame.copy()
 

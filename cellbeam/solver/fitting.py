@@ -6,9 +6,9 @@ little. It starts where the last question ended.
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, Indices, Mask
+from cellbeam.arrays import Floats, Indices, Mask
 from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.gains import beam_gains, cells, own_links, weighted_sum
+from cellbeam.maths.gains import beam_gains, cells, weighted_sum
 from cellbeam.problem import Problem
 from cellbeam.solver.balancing import balance
 from cellbeam.solver.beam_finder import best_beams

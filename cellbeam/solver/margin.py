@@ -1,16 +1,13 @@
 """The margin: how far all targets can rise together, or must fall, to reach the limit."""
 
 import math
-from functools import partial
 
 import numpy as np
 
-from cellbeam.arrays import EPSILON, Floats, Indices, Mask, from_db, to_db, traces
-from cellbeam.certificate.bounds import bs_power_w
+from cellbeam.arrays import EPSILON, Floats, Indices, Mask, to_db, traces
 from cellbeam.limits import MAX_TARGET_DB
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.gains import own_links, weighted_sum
-from cellbeam.maths.perron import perron
 from cellbeam.problem import Problem
 from cellbeam.solver.balancing import (
     MAX_RISE,
@@ -20,15 +17,14 @@ from cellbeam.solver.balancing import (
 )
 from cellbeam.solver.max_min import PRECISION, PRECISION_DB, fairest
 from cellbeam.solver.progress import Progress, silent
-from cellbeam.solver.newton import Design
-from cellbeam.solver.prices import Priced, climb
-from cellbeam.solver.ties import tilted
 from cellbeam.solver.uplink import Uplink
 
 _MAX_STEPS = 60
 
 
-def target_margin_db(problem: Problem, proof: Floats | None = None, progress: Progress = silent) -> float:
+def target_margin_db(
+    problem: Problem, proof: Floats | None = None, progress: Progress = silent
+) -> float:
     """Positive if there is room to spare, and inf if there is no limit.
 
     `proof` is that of infeasibility, if there is one.

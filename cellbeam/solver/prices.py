@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cellbeam.arrays import EPSILON, Floats, Indices, adjoint, traces
+from cellbeam.arrays import EPSILON, Floats, Indices
 from cellbeam.certificate.bounds import bs_power_w
 from cellbeam.maths.pricing import beam_curvature, box_maximum, dual_moves
 from cellbeam.solver.newton import Design

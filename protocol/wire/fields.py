@@ -25,5 +25,3 @@ class Wire(BaseModel):
     """Unknown fields are ignored, so that a later minor version can add some."""
 
     model_config = ConfigDict(frozen=True, strict=True, extra="ignore", allow_inf_nan=False)
-
-

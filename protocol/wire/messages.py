@@ -1,17 +1,29 @@
 """Everything that nodes say to each other. docs/protocol.md specifies it."""
 
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
-from typing import Annotated, Literal, NamedTuple, Self
+from functools import cached_property
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from cellbeam import limits
-from cellbeam.arrays import Complexes, Floats, Indices
-from protocol.wire.fields import MAX_VALUE, BsIndex, Count, Name, Names, Stations, Time, UserId, Users, Value, Values, Wire
-from protocol.wire.sheet import MAX_SHEETS, Sheet
+from cellbeam.arrays import Complexes, Floats
+from protocol.wire.fields import (
+    MAX_VALUE,
+    BsIndex,
+    Count,
+    Name,
+    Names,
+    Stations,
+    Time,
+    UserId,
+    Users,
+    Value,
+    Values,
+    Wire,
+)
 from protocol.wire.packing import unpack_beams
+from protocol.wire.sheet import MAX_SHEETS, Sheet
 
 VERSION = (1, 1)  # major, minor
 MAX_ROW_USERS = 256

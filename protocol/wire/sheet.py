@@ -30,6 +30,14 @@ def user_keys(bs: int, users: Sequence[int]) -> Indices:
     return np.array(users, dtype=np.int64) + (bs << 32)
 
 
+def stations_of(keys: Indices) -> Indices:
+    return keys >> 32
+
+
+def users_of(keys: Indices) -> Indices:
+    return keys & (2**32 - 1)
+
+
 @lru_cache(maxsize=2 * MAX_SHEETS)  # flags change more often than numbers
 def _sheet_numbers(bs: int, count: int, columns: bytes, values: bytes) -> SheetNumbers:
     width = len(columns) // 8
@@ -39,7 +47,7 @@ def _sheet_numbers(bs: int, count: int, columns: bytes, values: bytes) -> SheetN
     if not ((reals >= 0) & (reals <= MAX_VALUE)).all() or not reals[: 2 * count].all():
         raise ValueError(f"values must lie between 0 and {MAX_VALUE:g}")
     own = keys[:count]
-    if (own >> 32 != bs).any() or (own[1:] <= own[:-1]).any():
+    if (stations_of(own) != bs).any() or (own[1:] <= own[:-1]).any():
         raise ValueError("the first columns must be the sender's users, in order")
     targets, noise_w, duals, gains = np.split(reals, [count, 2 * count, 2 * count + width])
     return SheetNumbers(keys, targets, noise_w, duals, gains.reshape(count, width))
@@ -92,5 +100,3 @@ class Sheet(Wire):
     def curvature_table(self) -> Floats:
         count = len(self.priced or ())
         return np.frombuffer(self.curvature or b"", "<f8").reshape(count, count)
-
-

@@ -116,7 +116,7 @@ def check_optimum(assessment: Assessment, tol: float) -> None:
     others_w = np.where(np.eye(len(users), dtype=bool), 0.0, received_w).sum(axis=1)
     if result.margin_bound_db is not None:
         shares = received_w.diagonal() / (truth.sinr_target * (others_w + truth.noise_w))
-        best_db, worst_db = solve(truth, margin=True).target_margin_db, to_db(shares.min())
+        best_db, worst_db = solve(truth, margin=True).target_margin_db, float(to_db(shares.min()))
         assert best_db is not None
         # The solver's own figure may be up to 0.0001 dB out.
         if not worst_db - 1e-4 <= best_db <= min(result.margin_bound_db, worst_db + 0.01) + 1e-4:

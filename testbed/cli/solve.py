@@ -1,7 +1,7 @@
 """`cellbeam solve`."""
 
 import time
-from typing import Annotated, cast
+from typing import Annotated
 
 import typer
 
@@ -12,7 +12,6 @@ from cellbeam.solver import central as solver
 from testbed.cli import options
 from testbed.judging.outcome import Outcome
 from testbed.output.display import Progress
-from cellbeam.result import Objective
 
 Margin = Annotated[
     bool, typer.Option("--margin", help="Also find how far all targets could rise together.")
@@ -40,7 +39,7 @@ def solve(
     output, tol = options.Output(json, out, report), 1e-8 if tol is None else tol
     scenario = load_scenario(file)
     admit = admit or scenario.settings.admit
-    goal = scenario.settings.objective if objective is None else cast(Objective, objective.value)
+    goal = scenario.settings.objective if objective is None else objective.value
     problem, present = after_events(scenario.timeline, scenario.settings.handover_db)
     if not present.any():
         raise InputError(f"{printable(file)}: no user is left after the last event")

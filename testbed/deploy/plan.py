@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellbeam.errors import InputError
 from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
-from cellbeam.errors import InputError
 from cellbeam.solver.central import check_objective
-from protocol.wire.sheet import MAX_SHEET_USERS, MAX_SHEETS
 from protocol.peers import MONITOR, Peer, bs_index, bs_name, dials
 from protocol.runtime.config import NodeFile
 from protocol.transport.sockets import public_key
+from protocol.wire.sheet import MAX_SHEET_USERS, MAX_SHEETS
 
 CHANNELS_FILE = "channels.npz"
 SECRET_KEY_FILE = "secret.key"

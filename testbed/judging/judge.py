@@ -86,8 +86,8 @@ class Judge:
             sinr_db=to_db(sinr),
             serving_bs=truth.serving_bs,
             admitted=expected,
-            target_margin_db=margin and margin.margin_db,
-            margin_bound_db=margin and margin.bound_db,
+            target_margin_db=margin.margin_db if margin else None,
+            margin_bound_db=margin.bound_db if margin else None,
         )
         seek_proof &= status == "not_converged" and snapshot.silent == snapshot.gone
         seek_proof &= not snapshot.twins and margin is None
