@@ -57,12 +57,12 @@ class SharedModel:
         if is_agreed and is_near and now.limit is not Limit.GROWTH and near_caps(now).size:
             prices = self._prices.step(now, settings.tol)
             point = now if (prices == now.prices).all() else self._solve(model, prices)
+        is_at_limit = point.limit in _SPENT and (is_max_min or self.phase % 2 == 1)
         if self.phase % 2:
             self.phase += now.limit is Limit.NONE
         elif is_overloaded and not settings.admit:
             self.phase += 1
         self._review_phase(view, now_s)
-        is_at_limit = point.limit in _SPENT and (is_max_min or self.phase % 2 == 1)
         is_searching = not (point.limit is Limit.NONE or is_at_limit)
         return Finding(point, roster, is_agreed, fits and is_agreed, is_overloaded, is_searching)
 

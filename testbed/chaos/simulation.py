@@ -6,17 +6,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
-from cellbeam.certificate.margin import has_cap
+from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
 from protocol.peers import MONITOR
-from protocol.wire.messages import Frame, Packet
+from protocol.wire.messages import BsTelemetry, Frame, Packet
 from testbed.chaos import invariants
 from testbed.chaos.boundedness import check_bounded
 from testbed.chaos.invariants import Violation
 from testbed.chaos.networks import draw_scenario
 from testbed.chaos.schedule import Outage, Partition, PathKind, Twin, draw_schedule, log_uniform
+from testbed.deploy.plan import cap_w
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 from testbed.runners.simulator import AIR_S, Host, Simulation
@@ -30,6 +31,11 @@ def draw_length_s(seed: int) -> float:
 
 def chaos_scenario(seed: int) -> Scenario:
     return draw_scenario(Random(f"network {seed}"), draw_length_s(seed))
+
+
+def _has_uncapped_user(problem: Problem) -> bool:
+    caps_w = problem.max_power_w
+    return caps_w is None or math.isinf(caps_w[problem.serving_bs].max())
 
 
 class ChaosSimulation(Simulation):
@@ -93,10 +99,21 @@ class ChaosSimulation(Simulation):
             partial = settings.pilots or settings.report_threshold_db is not None
             served = assessment.truth.with_users(assessment.result.admitted)
             exact = not partial and settings.algorithm != "single-cell"
-            if settings.objective == "max-min" and not has_cap(served):
-                return True  # the users of every capped BS have left
+            if settings.objective == "max-min" and _has_uncapped_user(served):
+                return True  # the best share may then take unbounded power
             return not exact or solve(served, objective=settings.objective).status != "optimal"
-        return status in ("optimal", "infeasible")
+        return status in ("optimal", "infeasible") or self._rests_at_a_cap()
+
+    def _rests_at_a_cap(self) -> bool:
+        """Links that nobody reports can cost more than the caps leave, and then no verdict fits."""
+        if self.settings.report_threshold_db is None or self.settings.admit:
+            return False
+        reports = self.monitor.telemetry.items()
+        stations = {name: t for name, t in reports if isinstance(t, BsTelemetry)}
+        return all(station.settled for station in stations.values()) and any(
+            sum(station.power_w) >= 0.999 * (cap_w(self.scenario.problem, name) or math.inf)
+            for name, station in stations.items()
+        )
 
     def _check_end(self) -> None:
         assessment = self.monitor.assessment
