@@ -44,6 +44,7 @@ class Backhaul:
         self._told: dict[str, Link] = {}  # every BS that has been sent duals
         self._answer_by_s: dict[str, float] = {}  # for those that disturb a present user
         self._standing: object = None
+        self._listeners: set[str] = set()
         self._behind: set[str] = set()  # those with no news since the last survey
         self._round_ends_s = -math.inf
         self._duals: list[float] = []
@@ -63,6 +64,7 @@ class Backhaul:
             name: self._answer_by_s.get(name, now_s + tuning.ANSWER_S) for name in dual.own.forwards
         }
         self._standing = live, awaited, mute = self._sorted(now_s)
+        self._listeners = {*live, *awaited, *mute} & self._answer_by_s.keys()
         links = [self._link(name) for name in (*live, *awaited, *mute)]
         trips_s = [link.round_trip_s for link in links if link.round_trip_s is not None]
         slowest_s = max(trips_s) / 2 if trips_s else tuning.GUESSED_ROUND_S * bool(links)
@@ -112,7 +114,8 @@ class Backhaul:
                 self._told[name].put(forward)
 
     def is_delivered(self) -> bool:
-        return not any(self._link(name).outbox.unacked for name in self._answer_by_s)
+        """To those who need its duals, and have not fallen silent."""
+        return not any(self._link(name).outbox.unacked for name in self._listeners)
 
     def _sorted(self, now_s: float) -> tuple[list[str], list[str], list[str]]:
         """Who has spoken and lives, who may still answer, and who lives but has not."""

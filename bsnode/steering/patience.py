@@ -14,7 +14,7 @@ class Patience:
         self._rest_rounds = tuning.PATIENCE_ROUNDS
 
     def count(self, view: View, *, has_moved: bool, is_still: bool) -> None:
-        problem = view.roster(0), view.channels
+        problem = view.roster(0), view.channels, [sheet.cap_w for sheet in view.sheets]
         if problem != self._problem or is_still:
             self.rounds, self._problem = 0, problem
         self.rounds += has_moved

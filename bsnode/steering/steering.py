@@ -64,11 +64,11 @@ class Steering:
         self.change = math.inf if new_csi else 0.0
         if (keys := dual.keys.tobytes()) != self._keys:
             self._keys, self._upset_s = keys, now_s
+        self.guard.review(now_s, self.round_s)
         reported = dual.reported(around.heard)
         view = self._view(dual, around, reported, now_s, new_csi)
         self._enter(self._state_for(view), dual)
         self.round_s = around.round_s * (view.hops if view and self.state is State.SHARED else 1)
-        self.guard.review(now_s, self.round_s)
         finding, self._has_beams = None, False
         with np.errstate(all="ignore"):  # a peer's sheet may be absurd
             try:

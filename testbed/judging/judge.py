@@ -16,7 +16,7 @@ from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
 from cellbeam.solver.central import among_all, solve
-from protocol.peers import Peer, bs_index
+from protocol.peers import Peer, bs_index, bs_name
 from protocol.wire.messages import BsTelemetry, Telemetry, UserTelemetry
 
 
@@ -92,7 +92,7 @@ class Judge:
         seek_proof &= status == "not_converged" and snapshot.silent == snapshot.gone
         seek_proof &= not snapshot.twins and margin is None
         if snapshot.gone:
-            if seek_proof and self._infeasibility_proof(truth, expected, key):
+            if seek_proof and self._infeasibility_proof(truth, expected, key, snapshot.gone):
                 status, reason = "infeasible", "the rest cannot all meet their targets"
             rest = reason or ("the rest are at their optimum" if users.size else "no user is left")
             result = replace(result, status="not_converged")
@@ -110,22 +110,27 @@ class Judge:
             return _as_infeasible(assessment, proof)
         return assessment
 
-    def _infeasibility_proof(self, truth: Problem, users: Mask, key: object) -> Result | None:
-        if not users.any() or self._awaits_handover(truth):
+    def _infeasibility_proof(
+        self, truth: Problem, users: Mask, key: object, gone: tuple[str, ...] = ()
+    ) -> Result | None:
+        if not users.any() or self._awaits_handover(truth, users, gone):
             return None
         central = self._central(truth, users, key)
         return among_all(truth, central, users) if central.status == "infeasible" else None
 
-    def _awaits_handover(self, truth: Problem) -> bool:
+    def _awaits_handover(self, truth: Problem, users: Mask, gone: tuple[str, ...]) -> bool:
         """A user who has moved may yet leave its BS, once it hears a stronger one."""
         before_m, now_m = self._timeline.problem.user_positions_m, truth.user_positions_m
         if before_m is None or now_m is None:
             return False
+        on_air = np.array([bs_name(bs) not in gone for bs in range(truth.bs_count)])
         return any(
-            serving_bs_after_handover(traces(truth.R[:, user]), bs, self._settings.handover_db)
+            serving_bs_after_handover(
+                traces(truth.R[:, user]) * on_air, bs, self._settings.handover_db
+            )
             != bs
             for user, bs in enumerate(truth.serving_bs.tolist())
-            if (before_m[user] != now_m[user]).any()
+            if users[user] and (before_m[user] != now_m[user]).any()
         )
 
     def _with_estimation_cost(self, assessment: Assessment, key: object) -> Assessment:
