@@ -13,7 +13,7 @@ from benchmarks.networks import DELAY_MS, feasible_drops, simulation
 from cellbeam import solve
 from cellbeam.loading import load_scenario
 
-DROP_COUNT = 9
+DROP_COUNT = 30
 MAX_DELAYS = 100  # slower runs take minutes each to simulate
 SHAPES = {"7 × 2, N = 8, 0 dB": (7, 2, 8, 0), "7 × 3, N = 16, 10 dB": (7, 3, 16, 10)}
 VARIANTS = {
@@ -24,7 +24,7 @@ VARIANTS = {
 
 
 def delays_and_peak(scenario, settings):
-    """The delays until `optimal`, and the highest total power on the way over the optimum."""
+    """The delays until `optimal`, the highest total power over the optimum, and backhaul bytes."""
     network, on_air_w, totals_w = simulation(scenario, **settings), {}, []
 
     def add_up(sender, receiver, _):
@@ -35,25 +35,30 @@ def delays_and_peak(scenario, settings):
     network.taps.append(add_up)
     outcome = network.run(MAX_DELAYS * DELAY_MS / 1000)
     delays = outcome.elapsed_s * 1000 / DELAY_MS if outcome.result.status == "optimal" else math.inf
-    return delays, max(totals_w) / solve(scenario.problem).total_power_w
+    return delays, max(totals_w) / solve(scenario.problem).total_power_w, outcome.backhaul["bytes"]
 
 
 def main():
     rows = {name: feasible_drops(DROP_COUNT, *shape) for name, shape in SHAPES.items()}
     rows |= {path: [load_scenario(path)] for path in sys.argv[1:]}
-    print("| Network | Algorithm | Delays, median | Worst | Peak power over the optimum, worst |")
-    print("|---|---|---|---|---|")
+    print(
+        "| Network | Algorithm | Delays, median | Worst | Peak power over the optimum, worst "
+        "| Backhaul (kB), median |"
+    )
+    print("|---" * 6 + "|")
     with ProcessPoolExecutor() as pool:
         for name, drops in rows.items():
             for variant, settings in VARIANTS.items():
                 runs = pool.map(delays_and_peak, drops, [settings] * len(drops))
-                delays, peaks = np.array(list(runs)).T
+                delays, peaks, sizes = np.array(list(runs)).T
                 median, worst = (
                     f"{count:.1f}" if count < math.inf else f"over {MAX_DELAYS}"
                     for count in (np.median(delays), delays.max())
                 )
                 print(
-                    f"| {name} | {variant} | {median} | {worst} | {peaks.max():.3g} |", flush=True
+                    f"| {name} | {variant} | {median} | {worst} | {peaks.max():.3g} "
+                    f"| {np.median(sizes) / 1000:.0f} |",
+                    flush=True,
                 )
 
 

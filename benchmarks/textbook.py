@@ -1,13 +1,18 @@
 """A network like the running example of Björnson, Hoydis and Sanguinetti's Massive MIMO Networks.
 
 16 square cells on a square kilometre that wraps round, with 10 users and 100 antennas in each.
+`python -m benchmarks.textbook` times `solve --admit` on it, at 10 dB with caps of 30 dBm.
 """
+
+import sys
+import time
 
 import numpy as np
 
-from cellbeam import Problem
+from cellbeam import Problem, solve
 
 SIDE_M, CELLS_PER_SIDE, NEAREST_M = 1000.0, 4, 35.0
+MOST_ADMISSION_S = 60.0
 SHADOWING_DB, SPREAD_DEG, NOISE_DBM = 10.0, 10.0, -94.0
 
 
@@ -41,3 +46,15 @@ def _wrapped(paths_m):
     return paths_m - SIDE_M * (
         np.round(paths_m.real / SIDE_M) + 1j * np.round(paths_m.imag / SIDE_M)
     )
+
+
+def main():
+    problem, started_s = textbook_problem(10.0, 1.0), time.process_time()
+    result = solve(problem, admit=True)
+    cpu_s = time.process_time() - started_s
+    print(f"{result.status}: {result.admitted.sum()} of 160 users, in {cpu_s:.0f} s of CPU")
+    return 0 if result.status == "optimal" and cpu_s < MOST_ADMISSION_S else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

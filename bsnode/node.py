@@ -74,7 +74,7 @@ class BaseStation(Node):
         self._air_due_s = -math.inf
 
         self._demands: dict[str, PowerDemand] = {}
-        self._settled, self._holds_beams = True, False
+        self._settled = True
 
     def _check(self, peer: Peer, messages: Sequence[Message]) -> None:
         if peer.role == "users":
@@ -146,7 +146,7 @@ class BaseStation(Node):
     def _update_duals(self, now_s: float) -> None:
         steering, backhaul, admission = self.steering, self._backhaul, self.steering.admission
         barred, deciding, duals = admission.barred, admission.deciding, self.dual.duals
-        new_csi = self._update_csi()
+        held, new_csi = steering.holds_air, self._update_csi()
         around = backhaul.survey(self.dual, now_s)
         steering.step(self.dual, around, now_s, new_csi)
         # A decision on whom to serve goes out in this same round.
@@ -164,9 +164,7 @@ class BaseStation(Node):
             self._inform("admission", f"leaving out users {sorted(admission.barred)}")
         if (admission.barred, admission.deciding) != (barred, deciding):
             self._report_change()
-        held = self._holds_beams
-        self._holds_beams = admission.holds_air or any(u.trying for u in around.live.values())
-        if steering.change or steering.aim is not self.served.aim or held != self._holds_beams:
+        if steering.change or steering.aim is not self.served.aim or held != steering.holds_air:
             self._beam_pace.wake()
         self._power_pace.wake()
 
@@ -175,7 +173,7 @@ class BaseStation(Node):
         barred = self.steering.admission.barred
         admitted = tuple(user for user in own.ids if user not in barred)
         # Those who have just come cannot wait for the next turn: they have no beams at all.
-        is_due = admitted != self.served.users.ids or (is_turn and not self._holds_beams)
+        is_due = admitted != self.served.users.ids or (is_turn and not self.steering.holds_air)
         if is_due and admitted == own.ids:
             self.served = update_beams(self.settings.algorithm, self.dual, self.steering.aim)
             self._power_pace.wake()
@@ -189,7 +187,7 @@ class BaseStation(Node):
             self._air_due_s = now_s
         if self._air_due_s <= now_s or unmet_demand != power.unmet_demand:
             self._report_change()
-        if not self._holds_beams and steering.note_demand(self.served, power.wanted_w, now_s):
+        if not steering.holds_air and steering.note_demand(self.served, power.wanted_w, now_s):
             self._dual_pace.wake()
 
     def _transmit(self, now_s: float) -> None:

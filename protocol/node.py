@@ -119,7 +119,7 @@ class Node(ABC):
     def tick(self, now_s: float) -> Effects:
         """Do whatever is due. Call it after frames arrive, and at the deadline that it returns."""
         for link in self.links.values():
-            if link.due_s <= now_s and link.has_expired(now_s):
+            if link.has_expired(now_s):
                 link.forget()
                 self._warn("forgot", f"forgot {link.peer} after {self.settings.forget_s:g} s")
                 self._on_reset(link)

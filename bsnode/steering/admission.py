@@ -82,7 +82,7 @@ class Admission:
         rival_candidates = [rival.bs for rival in evidence.rivals if rival.has_candidate]
         if evidence.fits:
             self._note_fit(situation)
-        if self.candidate is not None:
+        if was_on_trial := self.candidate is not None:
             situation = self._judge_trial(evidence, rival_candidates, now_s)
         elif evidence.is_overloaded and not rival_candidates:
             self._fitted = None
@@ -103,7 +103,7 @@ class Admission:
         self.deciding = bool(owed) or (self.candidate is not None and not self._is_discreet)
         if self.candidate is not None:
             self.holds_air = True
-        elif evidence.is_still or not self._is_discreet:
+        elif (evidence.is_still and not was_on_trial) or not self._is_discreet:
             self.holds_air = False
         self.due_s = min((at_s for at_s in retries_s.values() if at_s > now_s), default=math.inf)
 

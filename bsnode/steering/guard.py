@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from bsnode.steering import tuning
-from bsnode.steering.model import Limit, Point
 from bsnode.steering.squeeze import Squeeze
 from bsnode.steering.stillness import Stillness
 from cellbeam.arrays import Floats
@@ -21,6 +20,7 @@ class CapGuard:
         self._demand_w: Floats = np.empty(0)
         self._excess = -math.inf  # the logarithm of the demand over the cap
         self._slack: float | None = None  # of the excess; None while the prices are at work
+        self._planned_w: float | None = None
         self._stepped_s = -math.inf
 
     @property
@@ -48,15 +48,19 @@ class CapGuard:
         """With a price, the squeeze goes on from it. With none, it is to correct a model."""
         self.squeeze, self._slack = Squeeze(price), None
 
-    def trust(self, is_plain: bool, point: Point | None, bs: int, is_still: bool) -> None:
-        """A model's prices come first. The squeeze takes up what they leave."""
-        self._slack, tol = 0.0 if is_plain else None, self._settings.tol
-        if point is not None and math.isfinite(self.cap_w):
-            place = point.model.places.get(bs)
-            planned_w = 0.0 if place is None else point.bs_power_w[place]
-            is_planned = planned_w * self.squeeze.value <= self.cap_w * (1 + tol)
-            if is_planned or (is_still and point.limit is Limit.NONE):
-                self._slack = 0.0 if point.limit is Limit.NONE else 2 * tol
+    def stand_by(self) -> None:
+        """While the air is held still, the demand says nothing of the prices."""
+        self._slack = None
+
+    def trust(
+        self, now_s: float, planned_w: float | None, *, is_short: bool, is_still: bool
+    ) -> None:
+        """A model's prices come first, if there is a plan. The squeeze takes up what they leave."""
+        if self._slack is None:
+            self._stepped_s = now_s
+        tol, self._planned_w = self._settings.tol, planned_w
+        fits = planned_w is None or planned_w * self.squeeze.value <= self.cap_w * (1 + tol)
+        self._slack = 2 * tol * is_short if fits or (is_still and not is_short) else None
 
     def note_demand(self, demand_w: Floats, now_s: float) -> None:
         before, was_content = self._excess, self.is_content
@@ -80,6 +84,8 @@ class CapGuard:
 
     def review(self, now_s: float, round_s: float) -> None:
         if now_s >= self.due_s(round_s):
+            if self._planned_w and self.is_over:  # a cap above the plan would change nothing
+                self.squeeze.value = max(self.squeeze.value, self.cap_w / self._planned_w)
             self.squeeze.step(self._excess - (self._slack or 0.0), self._settings.tol)
             self._stepped_s = now_s
 

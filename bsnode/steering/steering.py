@@ -45,6 +45,7 @@ class Steering:
         self.admission, self.limiter = Admission(bs), Limiter()
         self.guard = CapGuard(cap_w, settings)
         self.change = 0.0  # of the duals in the last step; 0 if the beams stay as they are
+        self.holds_air = False  # while a barred user is on trial, here or next door
         self.round_s = 0.0  # for news to cross all that it models
         self.still_s, self._due_s = -math.inf, math.inf
         self._moved = -math.inf, 0.0  # when the duals last moved, and by how much
@@ -199,7 +200,7 @@ class Steering:
         weights = _duals_for(dual, point, np.zeros(len(dual.keys)))
         price = float(point.prices[point.model.places[self._bs]]) if count else 1.0
         quiet = self._quiet_at(point.limit)
-        if self._has_moved(np.append(point.duals, point.prices), price, quiet) or (
+        if self._has_moved(np.r_[point.duals, point.prices, point.share], price, quiet) or (
             dual.has_all_matrices and finding.roster != self._model_part.get("roster")
         ):
             self.change = max(self.change, 2 * quiet)
@@ -244,9 +245,8 @@ class Steering:
             self._review_patience(view, now_s)
         if settings.admit:
             self._review_admission(dual, around, view, finding, now_s)
-        self.guard.trust(
-            self.state is State.PLAIN, finding and finding.point, self._bs, now_s >= self.still_s
-        )
+        self.holds_air = self.admission.holds_air or any(u.trying for u in around.live.values())
+        self._review_guard(finding, now_s)
         self._is_stressed |= self.guard.is_over and (now_s >= calm_s or self.change < tuning.CALM)
         times_s = calm_s, self.still_s, self.admission.due_s, self._shared.due_s
         self._due_s = min((at_s for at_s in times_s if at_s > now_s), default=math.inf)
@@ -259,6 +259,19 @@ class Steering:
             strain=self._gauge.strain if settings.admit else None,
             trying=self.admission.holds_air,
         )
+
+    def _review_guard(self, finding: Finding | None, now_s: float) -> None:
+        guard, is_still = self.guard, now_s >= self.still_s
+        if self.holds_air or math.isinf(guard.cap_w):
+            guard.stand_by()
+        elif self.state is State.PLAIN:
+            guard.trust(now_s, None, is_short=False, is_still=is_still)
+        elif finding is None or (place := finding.point.model.places.get(self._bs)) is None:
+            guard.stand_by()
+        else:
+            point = finding.point
+            is_short = point.limit is not Limit.NONE
+            guard.trust(now_s, point.bs_power_w[place], is_short=is_short, is_still=is_still)
 
     def _review_patience(self, view: View, now_s: float) -> None:
         patience = self._patience

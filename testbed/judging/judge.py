@@ -64,7 +64,8 @@ class Judge:
     def assess(self, snapshot: Snapshot, *, settled: bool, seek_proof: bool) -> Assessment:
         """`settled` allows `feasible`. `seek_proof` allows a central search for infeasibility."""
         truth, present, ended, key = self._truth(snapshot)
-        expected = present & ~self._lost_users(truth, snapshot.gone) & ~_barred(truth, snapshot)
+        remaining = present & ~self._lost_users(truth, snapshot.gone)
+        expected = remaining & ~_barred(truth, snapshot)
         emitted = _emitted(truth, snapshot.stations, expected)
         users = np.flatnonzero(expected)
         margin = None
@@ -92,7 +93,7 @@ class Judge:
         seek_proof &= status == "not_converged" and snapshot.silent == snapshot.gone
         seek_proof &= not snapshot.twins and margin is None
         if snapshot.gone:
-            if seek_proof and self._infeasibility_proof(truth, expected, key, snapshot.gone):
+            if seek_proof and self._infeasibility_proof(truth, remaining, key, snapshot.gone):
                 status, reason = "infeasible", "the rest cannot all meet their targets"
             rest = reason or ("the rest are at their optimum" if users.size else "no user is left")
             result = replace(result, status="not_converged")

@@ -11,6 +11,7 @@ from tests.helpers.networks import bs_power_w, raised, surpluses, with_caps
 from tests.helpers.reference import case
 from tests.helpers.simulations import (
     assert_reaches_optimum,
+    assert_within_caps,
     run_to_status,
     simulation_of,
     watch_air,
@@ -76,12 +77,6 @@ def own_gains(problem):
     return np.linalg.eigvalsh(problem.R[problem.serving_bs, range(problem.user_count)])[:, -1]
 
 
-def assert_within_caps(air, problem):
-    assert air
-    for _, name, on_air in air:
-        assert on_air.power_w.sum() <= problem.max_power_w[int(name.removeprefix("bs"))]
-
-
 @pytest.mark.parametrize("command", ["solve", "run"])
 def test_capped_reference_case(command):
     path, expected = case("capped")
@@ -133,9 +128,12 @@ def test_admission_serves_everyone_when_it_can():
     assert outcome.result.admitted.all()
 
 
-def test_failed_trials_disturb_nobody_and_relief_brings_users_back():
+@pytest.mark.parametrize("has_model", [True, False])
+def test_failed_trials_disturb_nobody_and_relief_brings_users_back(has_model):
     problem, relieved = pair_past_its_limit(1), pair_past_its_limit(-3)
-    simulation = simulation_of(problem, events=set_targets(25, relieved), admit=True, **QUICK)
+    simulation = simulation_of(
+        problem, events=set_targets(25, relieved), admit=True, lookahead=has_model, **QUICK
+    )
     simulation.run(4)
     outcome = Outcome.of_monitor(simulation.monitor, simulation.now_s)
     assert_admits_an_optimum(problem, outcome, at_least=problem.user_count - 1)
@@ -144,7 +142,7 @@ def test_failed_trials_disturb_nobody_and_relief_brings_users_back():
     simulation.taps.append(lambda _, __, data: trials.append(b"trying" in data))
     air = watch_air(simulation)
     simulation.run_until(24.9)
-    assert any(trials)
+    assert any(trials) != has_model  # a proof of overload stands until something changes
     assert statuses <= {"optimal"}
     assert len({(name, on_air.users) for _, name, on_air in air}) == problem.bs_count
     simulation.run_until(26.0)

@@ -52,3 +52,9 @@ def watch_air(simulation):
 
     simulation.taps.append(tap)
     return seen
+
+
+def assert_within_caps(air, problem):
+    assert air
+    for _, name, on_air in air:
+        assert on_air.power_w.sum() <= problem.max_power_w[int(name.removeprefix("bs"))]

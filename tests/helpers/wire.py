@@ -7,11 +7,13 @@ from functools import cache
 import msgpack
 import numpy as np
 
+from cellbeam import load
 from protocol.wire import codec
+from tests.helpers.networks import with_caps
 from tests.helpers.simulations import simulation_of
 
 ANTENNAS = 4
-VARIANTS = ("fast", "paper", "admit")
+VARIANTS = ("fast", "paper", "admit", "max-min")
 TARGETS = ("bs0", "users0", "monitor")
 
 _NUMBERS = (0, 1, 2, 3, -1, 255, 1023, 2**31 - 1, 2**63 - 1, 2**64 - 1)
@@ -25,7 +27,10 @@ class Recording:
 
     def __init__(self, variant):
         settings = {"admit": True} if variant == "admit" else {"algorithm": variant}
-        simulation, newest = simulation_of("pair", **settings), {}
+        source = "pair"
+        if variant == "max-min":  # whose sheets have prices and curvature
+            source, settings = with_caps(load("pair"), [1e-3, 2e-3]), {"objective": variant}
+        simulation, newest = simulation_of(source, **settings), {}
 
         def keep(sender, receiver, data):
             fields = msgpack.unpackb(data)

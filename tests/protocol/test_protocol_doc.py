@@ -39,12 +39,12 @@ def parts(annotation):
 
 
 def assert_described(model, section, common=()):
-    """A part has a section named after its field, or else stands in its owner's table."""
+    """A part has a section named after its field or class, or stands in its owner's table."""
     fields = set(model.model_fields) - set(common)
     for name, field in model.model_fields.items():
         for part in set(parts(field.annotation)) - set(MESSAGES):
-            if name in SECTIONS:
-                assert_described(part, name)
+            if own := {name, part.__name__.lower()} & SECTIONS.keys():
+                assert_described(part, own.pop())
             else:
                 fields |= set(part.model_fields)
     assert first_column(section) == fields

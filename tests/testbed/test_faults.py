@@ -1,5 +1,7 @@
 """Single faults, one at a time, with the promise that goes with each."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -34,12 +36,13 @@ def test_a_restarted_node_does_not_wait_for_the_next_csi_period(name):
 
 def test_a_cut_off_bs_keeps_its_duals_and_its_users():
     simulation = settled_square()
-    duals, delays_s = simulation.hosts["bs2"].node.dual.duals, simulation.delays_s
+    duals, delays_s = simulation.hosts["bs2"].node.dual.duals.copy(), simulation.delays_s
     simulation.delays_s = lambda node, to: (
         () if node.is_backhaul(to) and "bs2" in (node.name, to) else delays_s(node, to)
     )
     simulation.run_until(20.0)
-    np.testing.assert_array_equal(simulation.hosts["bs2"].node.dual.duals, duals)
+    # It works them out once more, now with no model, so they agree but for rounding.
+    np.testing.assert_allclose(simulation.hosts["bs2"].node.dual.duals, duals, rtol=1e-13)
     assert_meets_targets(simulation.scenario.problem, report(simulation))
     simulation.run_until(40.0)  # past forget_s, where it carries on alone
     assert report(simulation)["status"] != "optimal"
@@ -58,3 +61,14 @@ def test_a_node_that_is_gone_is_forgotten_and_the_rest_reach_their_optimum(name)
     smaller = problem.with_users(np.flatnonzero(problem.serving_bs != 3))
     assert (last["status"], last["remaining_status"]) == ("not_converged", "optimal")
     assert last["total_power_w"] == pytest.approx(solve(smaller).total_power_w, rel=1e-4)
+
+
+def test_a_dead_peer_is_forgotten_even_while_there_is_always_news_for_it():
+    simulation = settled_square(forget_s=4.0)
+    simulation.crash("bs2")
+    node = simulation.hosts["bs0"].node
+    link = node.links["bs2"]
+    for step in range(1, 500):
+        link.due_s = math.inf  # as after each flush of something new
+        node.tick(simulation.now_s + step * 0.01)
+    assert not link.inbox.values

@@ -1,12 +1,13 @@
 """Users who come, go and move, estimate their channels, or leave weak links out."""
 
 from collections import Counter
+from dataclasses import replace
 
 import msgpack
 import numpy as np
 import pytest
 
-from bsnode import duals
+from bsnode.steering.model import Model
 from cellbeam import Problem, load, solve
 from cellbeam.loading import load_scenario
 from cellbeam.scenarios.timeline import Event
@@ -117,7 +118,7 @@ def test_a_report_threshold_saves_traffic_and_keeps_the_verdict_honest():
     assert sparse.result.lower_bound_w < full.result.total_power_w < sparse.result.total_power_w
     gains = np.trace(problem.R, axis1=2, axis2=3).real
     strong = gains >= gains[problem.serving_bs, range(16)] / 10
-    assert [len(bs.dual.known_users) for bs in stations(network)] == strong.sum(axis=1).tolist()
+    assert [len(bs.dual.keys) for bs in stations(network)] == strong.sum(axis=1).tolist()
     assert sparse.backhaul["bytes"] < full.backhaul["bytes"]
 
 
@@ -134,7 +135,13 @@ def test_lookahead_shortens_slow_convergence():
     assert ahead.elapsed_s < plain.elapsed_s / 2
 
 
-def test_a_misleading_lookahead_gives_way_to_the_plain_update(monkeypatch):
+def test_a_misleading_model_gives_way_to_the_plain_update(monkeypatch):
     rng = np.random.default_rng(0)
-    monkeypatch.setattr(duals, "predicted_duals", lambda *given: given[-1] * rng.uniform(0.5, 2))
+    right = Model.solve
+
+    def misleading(*given):
+        point = right(*given)
+        return replace(point, duals=point.duals * rng.uniform(0.5, 2))
+
+    monkeypatch.setattr(Model, "solve", misleading)
     assert_reaches_optimum(simulation_of(near_its_limit(), **QUICK))
