@@ -9,15 +9,11 @@ if TYPE_CHECKING:
 
 
 def _builder() -> "Builder":
-    from bsnode.node import BaseStation
+    from bsnode.api import Station
+    from bsnode.from_file import build_station
     from protocol.runtime.process import Builder
 
-    return Builder(
-        "bs",
-        lambda file, _, seed: BaseStation(
-            file.name, file.settings, file.peers, seed, file.antennas or 1, file.max_power_w
-        ),
-    )
+    return Builder("bs", build_station, build_station, Station)
 
 
 def main() -> None:

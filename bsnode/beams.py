@@ -23,10 +23,23 @@ class Served(NamedTuple):
     duals: Floats
     pinned: Mask
     aim: Aim
+    # Of all the C users that the BS reaches, as `DualThread` had them.
+    columns: bytes
+    correlations: Complexes
+    weights: Floats
 
 
 def update_beams(algorithm: Algorithm, dual: DualThread, aim: Aim) -> Served:
     # The other algorithms find their beams along with their duals.
     if algorithm == "paper" and dual.own.ids:
         dual.beams = dual.own.cell.paper_beams(dual.outside, dual.duals, dual.beams)
-    return Served(dual.own, dual.beams, dual.duals, dual.pinned, aim)
+    return Served(
+        dual.own,
+        dual.beams,
+        dual.duals,
+        dual.pinned,
+        aim,
+        dual.columns,
+        dual.correlations,
+        dual.weights,
+    )

@@ -14,6 +14,7 @@ from protocol.delivery.link import Link
 from protocol.peers import Peer, bs_name
 from protocol.wire.messages import Attach, AttachedUser, CsiForward, CsiReport, DualUpdate, Message
 from protocol.wire.packing import unpack_matrices
+from protocol.wire.statements import digest
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class OwnUsers:
     forwards: dict[str, dict[int, CsiForward]]  # by neighbour, then by place in `ids`
     # Everyone, with those left out: the node that speaks for each, and its target in dB.
     attached: dict[int, tuple[str, float]] = field(default_factory=dict)
+    links: tuple[dict[int, int], ...] = ()  # for each user: a digest of its matrix from each BS
+    targets_db: tuple[float, ...] = ()
     version: int = 0  # changes with anything that they report
 
     @cached_property
@@ -45,6 +48,7 @@ class ForeignUsers:
 
     ids: tuple[int, ...]
     correlations: Complexes
+    digests: tuple[int, ...]
     is_waiting: bool = False  # for a matrix
 
     @cached_property
@@ -74,11 +78,13 @@ def collect_own_users(
     users = [(host, entry) for (host, entry, _), ok in zip(candidates, usable, strict=True) if ok]
 
     forwards: dict[str, dict[int, CsiForward]] = {}
+    links: list[dict[int, int]] = [{index: digest(found[entry.user][2])} for _, entry in users]
     for place, (host, entry) in enumerate(users):
         for bs in entry.links:
             report = inboxes[host].values.get(("csi_report", entry.user, bs))
             if bs != index and bs_name(bs) in neighbours and isinstance(report, CsiReport):
                 forward = CsiForward(user=entry.user, matrix=report.matrix)
+                links[place][bs] = digest(report.matrix)
                 forwards.setdefault(bs_name(bs), {})[place] = forward
     targets = from_db(np.array([entry.sinr_target_db for _, entry in users]))
     return OwnUsers(
@@ -88,6 +94,8 @@ def collect_own_users(
         noise_w=np.array([entry.noise_w for _, entry in users]),
         forwards=forwards,
         attached={user: (host, entry.sinr_target_db) for user, (host, entry, _) in found.items()},
+        links=tuple(links),
+        targets_db=tuple(entry.sinr_target_db for _, entry in users),
         version=version,
     )
 
@@ -102,7 +110,8 @@ def collect_foreign_users(inbox: Inbox, antennas: int, own_ids: tuple[int, ...])
         forward = None if user in own_ids else inbox.values.get(("csi_forward", user))
         packed.append(forward.matrix if isinstance(forward, CsiForward) else no_link)
     is_waiting = any(("csi_forward", user) not in inbox.values for user in ids)
-    return ForeignUsers(ids, unpack_matrices(packed, antennas), is_waiting)
+    digests = tuple(0 if matrix is no_link else digest(matrix) for matrix in packed)
+    return ForeignUsers(ids, unpack_matrices(packed, antennas), digests, is_waiting)
 
 
 class CsiThread:

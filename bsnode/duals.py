@@ -13,7 +13,8 @@ from cellbeam.scenarios.settings import Settings
 from protocol.peers import bs_index
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import DualUpdate
-from protocol.wire.sheet import user_keys
+from protocol.wire.sheet import user_keys, users_of
+from protocol.wire.statements import pack_pairs
 
 
 class DualThread:
@@ -24,12 +25,13 @@ class DualThread:
         self._bs, self._settings = bs, settings
         self._identity = np.eye(antennas, dtype=np.complex128)
         self._foreign: Mapping[str, ForeignUsers] = {}
-        self._correlations = own.cell.correlations[:0]  # [C, N, N]
+        self.correlations = own.cell.correlations[:0]  # [C, N, N]
         self._max_duals: Floats = np.empty(0)  # [C]
         self._ceiling: Floats = np.empty(0)  # [K]
         self._gains: tuple[Complexes, Floats] | None = None
         self.own = own
         self.keys: Indices = user_keys(bs, ())  # [C]
+        self.columns = b""  # each of them with the digest of its matrix
         self.price = 1.0  # of a watt at this BS: above 1 while its cap binds
         self.weights: Floats = np.empty(0)  # [C]: the duals for which the beams were made
         self.beams: Complexes = np.empty((0, antennas), dtype=np.complex128)
@@ -48,7 +50,7 @@ class DualThread:
     def gains(self) -> Floats:
         """`[K, C]`: what a watt on each beam delivers to each user."""
         if self._gains is None or self._gains[0] is not self.beams:
-            self._gains = self.beams, beam_gains(self._correlations, self.beams).T
+            self._gains = self.beams, beam_gains(self.correlations, self.beams).T
         return self._gains[1]
 
     def use_csi(self, own: OwnUsers, foreign: Mapping[str, ForeignUsers]) -> None:
@@ -64,9 +66,12 @@ class DualThread:
         keys = (user_keys(bs_index(name), block.ids) for name, block in foreign.items())
         self.keys = np.concatenate([user_keys(self._bs, own.ids), *keys])
         self.weights = np.array([weights.get(key, 0.0) for key in self.keys.tolist()])
-        self._correlations = np.concatenate(
+        self.correlations = np.concatenate(
             [own.cell.correlations, *(block.correlations for block in blocks)]
         )
+        digests = [links[self._bs] for links in own.links]
+        digests += [each for block in blocks for each in block.digests]
+        self.columns = pack_pairs(np.column_stack([users_of(self.keys), digests]))
         # Its own stay far below what a neighbour would refuse as absurd.
         own_most = 1e26 / own.cell.best_gains
         most = np.concatenate([own_most, *(block.max_duals for block in blocks)])
@@ -114,12 +119,12 @@ class DualThread:
     def curvature(self, moves: Floats, pays: Floats, power_w: Floats) -> Floats:
         """`[F, F]`, given how the duals `[C, F]` follow F prices, and which `[F]` is its own."""
         cell, beams = self.own.cell, self.beams
-        pulls = (self._correlations @ beams.T).T @ moves + beams[:, :, None] * (self.price * pays)
+        pulls = (self.correlations @ beams.T).T @ moves + beams[:, :, None] * (self.price * pays)
         covariance = cell.covariance(self.outside, self.duals)[None]
         return beam_curvature(cell.correlations, covariance, beams, pulls, power_w, self.price)
 
     def _take(self, weights: Floats, price: float) -> None:
         count = len(self.own.ids)
         self.weights, self.price = np.minimum(weights, self._max_duals), price
-        disturbed = weighted_sum(self.weights[count:], self._correlations[count:])
+        disturbed = weighted_sum(self.weights[count:], self.correlations[count:])
         self.outside = price * self._identity + disturbed

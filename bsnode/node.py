@@ -12,6 +12,7 @@ from bsnode.csi import CsiThread
 from bsnode.duals import DualThread
 from bsnode.power import PowerThread
 from bsnode.restart import Comeback, KeptDuals
+from bsnode.statement import Stater
 from bsnode.steering.steering import State, Steering
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.link import Link
@@ -66,6 +67,7 @@ class BaseStation(Node):
         self.power = PowerThread(settings, antennas, first_revision)
 
         self._backhaul = Backhaul(settings, self.link)
+        self._stater = Stater(settings, max_power_w)
         self._comeback, self._kept = Comeback(), KeptDuals(settings.forget_s)
 
         self._dual_pace = Pace(settings.dual_period_s)
@@ -99,6 +101,8 @@ class BaseStation(Node):
             if isinstance(message, PowerDemand):
                 self._demands[link.peer] = message
                 self._power_pace.wake()
+                if self.peers[link.peer].users is None:
+                    self._report_change()
                 continue
             if isinstance(message, DualUpdate):
                 if self._kept.release(link.peer):
@@ -210,6 +214,15 @@ class BaseStation(Node):
             self._settled = settled
             self._report_change()
 
+    def _guest_demands(self, now_s: float) -> dict[str, PowerDemand | None]:
+        """None for a node that has fallen silent."""
+        oldest_s = now_s - self.settings.silence_s
+        return {
+            host: self._demands.get(host) if self.links[host].heard_s > oldest_s else None
+            for host in self.served.users.hosts
+            if self.peers[host].users is None
+        }
+
     def _telemetry(self, now_s: float) -> BsTelemetry:
         on_air = self.power.on_air
         duals = dict(zip(self.served.users.ids, self.served.duals.tolist(), strict=True))
@@ -228,5 +241,6 @@ class BaseStation(Node):
                 for name in {**self.csi.own.forwards, **self.csi.foreign}
             },
             twins=self.twins or None,
+            statement=self._stater.statement(self.served, on_air, self._guest_demands(now_s)),
             counters=self._counters(),
         )

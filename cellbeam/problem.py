@@ -132,6 +132,27 @@ def derived(problem: Problem, **changes: object) -> Problem:
     return changed
 
 
+def outline(
+    bs_count: int,
+    antennas: int,
+    serving_bs: ArrayLike,
+    sinr_target_db: ArrayLike,
+    noise_w: ArrayLike,
+    user_names: Sequence[str] | None = None,
+) -> Problem:
+    """A network whose channels are not known: `R` is all zero. For Cellbeam's own use."""
+    count, blank = np.size(serving_bs), Problem.__new__(Problem)
+    known = {
+        "R": np.broadcast_to(np.complex128(0), (bs_count, count, antennas, antennas)),
+        "serving_bs": _serving_bs(serving_bs, bs_count, count),
+        "sinr_target_db": _targets_db(sinr_target_db, count),
+        "noise_w": _levels("noise_w", noise_w, count, "user"),
+        "user_names": user_names and tuple(user_names),
+    }
+    blank.__setstate__(known | dict.fromkeys(("max_power_w", "bs_positions_m", "user_positions_m")))
+    return blank
+
+
 def check_shape(shape: Sequence[int]) -> None:
     """Refuse an `R` of this shape, if it is not a network's or is past the limits."""
     if len(shape) != 4 or shape[2] != shape[3]:

@@ -149,6 +149,11 @@ class Node(ABC):
         """The base stations whose transmissions this node needs."""
         return ()
 
+    @property
+    def illness(self) -> str | None:
+        """Why it cannot do its job, though it runs."""
+        return None
+
     @abstractmethod
     def _work(self, now_s: float) -> float:
         """Run the threads that are due, and return when the next one is."""

@@ -10,9 +10,10 @@ if TYPE_CHECKING:
 
 def _builder() -> "Builder":
     from protocol.runtime.process import Builder
-    from usernode.from_file import build_user_node
+    from usernode.api import Users
+    from usernode.from_file import build_fed_user_node, build_user_node
 
-    return Builder("users", build_user_node)
+    return Builder("users", build_user_node, build_fed_user_node, Users)
 
 
 def main() -> None:

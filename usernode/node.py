@@ -11,6 +11,7 @@ from cellbeam.scenarios.timeline import Timeline
 from protocol.node import Node
 from protocol.pace import Pace
 from protocol.peers import Peer, Role, bs_index, bs_name
+from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import (
     Attach,
     AttachedUser,
@@ -19,8 +20,11 @@ from protocol.wire.messages import (
     Transmission,
     UserTelemetry,
 )
+from protocol.wire.statements import UserStatement, digest, pack_pairs
 from usernode.csi import csi_reports
 from usernode.emulated_radio import EmulatedRadio
+from usernode.fed_radio import FedRadio
+from usernode.noisy_radio import NoisyRadio
 from usernode.power import demand_w
 from usernode.radio import Measurement, Radio
 
@@ -49,7 +53,12 @@ class UserNode(Node):
         self.users = tuple(users)
         self.serving_bs: list[int] = script.problem.serving_bs.tolist()
         self._script = script
-        self._radio = radio or EmulatedRadio(users, script, settings, seed)
+        emulated = NoisyRadio if settings.measurement_noise_db else EmulatedRadio
+        self._radio = radio or emulated(users, script, settings, seed)
+        self.fed = self._radio if isinstance(self._radio, FedRadio) else None
+        self._revisions: dict[int, int] = {}  # of what each BS has on air
+        self._measurements: Sequence[Measurement | None] = ()  # none while they are out of date
+        self._links: dict[int, bytes] = {}  # by place: the digests of what was reported
         self._origin_s = math.inf
         self._scenario_time_s = 0.0
         self._states = script.states(0.0)
@@ -67,13 +76,24 @@ class UserNode(Node):
     def audible(self) -> Sequence[str]:
         return [name for bs in self._radio.audible if (name := bs_name(bs)) in self.peers]
 
+    @property
+    def illness(self) -> str | None:
+        lack = self.fed.lacking(self._present) if self.fed else None
+        return lack and f"its radio has given {lack}"
+
+    @property
+    def _present(self) -> list[int]:
+        return [place for place, state in enumerate(self._states) if state.present]
+
     def _hear(self, transmission: Transmission, now_s: float) -> None:
-        self._radio.hear(bs_index(transmission.sender), transmission, now_s)
+        self._radio.hear(bs := bs_index(transmission.sender), transmission, now_s)
+        self._revisions[bs] = transmission.revision
 
     def _work(self, now_s: float) -> float:
         urgent = self._follow_script(now_s) or self._reported is None
         changed, poll_s = self._radio.poll(now_s, self._scenario_time_s)
         if changed:
+            self._measurements = ()
             self._power_pace.wake()
             if self._radio.correlations() is not self._reported:
                 self._csi_pace.wake()
@@ -103,7 +123,7 @@ class UserNode(Node):
         """Returns whether anyone changed BS. Until a user moves, it keeps the BS it was given."""
         before = list(self.serving_bs)
         for place, state in enumerate(self._states):
-            if state.moved_to_m is not None:
+            if state.moved_to_m is not None or (self.fed and place in self.fed.moved):
                 strengths = traces(self._radio.correlations()[:, place])
                 # A BS that is off air takes nobody on, but a pause does not drive its users away.
                 open_bs = [
@@ -132,7 +152,8 @@ class UserNode(Node):
             ]
             link = self.link(bs_name(bs))
             link.put(Attach(users=tuple(map(self._attached, places, reports))))
-            for user_reports in reports:
+            for place, user_reports in zip(places, reports, strict=True):
+                self._links[place] = pack_pairs([(r.bs, digest(r.matrix)) for r in user_reports])
                 for report in user_reports:
                     link.put(report)
 
@@ -145,11 +166,15 @@ class UserNode(Node):
         )
 
     def _demand_power(self) -> None:
-        measurements = self._radio.measure(self.serving_bs)
+        self._measurements = measurements = self._radio.measure(self.serving_bs)
+        self._report_change()
         for bs, places in self._cells.items():
             served = {place: found for place in places if (found := measurements[place])}
             if served:
                 self._demand_from(bs, served)
+            elif self.fed and (last := self._demands.pop(bs, None)):
+                withdrawn = PowerDemand(revision=last.revision, users=(), power_w=(), gains=())
+                self.link(bs_name(bs)).put(withdrawn)
 
     def _demand_from(self, bs: int, served: dict[int, Measurement]) -> None:
         demand = PowerDemand(
@@ -176,11 +201,33 @@ class UserNode(Node):
         )
 
     def _telemetry(self, now_s: float) -> UserTelemetry:
-        present = [place for place, state in enumerate(self._states) if state.present]
+        present, radio = self._present, self._radio
+        heard = [(bs, self._revisions.get(bs, 0) * radio.hears(bs)) for bs in radio.audible]
         return UserTelemetry(
             users=tuple(self.users[place] for place in present),
             serving_bs=tuple(self.serving_bs[place] for place in present),
             scenario_time_s=self._scenario_time_s,
             twins=self.twins or None,
+            statements=tuple(map(self._statement, present)),
+            heard=pack_pairs(heard),
+            has_events_left=math.isfinite(self._change_s) or None,
             counters=self._counters(),
+        )
+
+    def _statement(self, place: int) -> UserStatement:
+        measured = self._measurements[place] if self._measurements else None
+        track = self.fed.tracks[place] if self.fed else None
+        if measured and track:
+            measured = track.best(measured)
+        is_reported = self._radio.correlations() is self._reported
+        return UserStatement(
+            user=self.users[place],
+            sinr_target_db=self._states[place].sinr_target_db,
+            noise_w=float(self._script.problem.noise_w[place]),
+            links=self._links.get(place) if is_reported else None,
+            revision=measured.revision if measured else None,
+            gain=min(max(float(measured.gain), 0.0), MAX_VALUE) if measured else 0.0,
+            interference_w=min(float(measured.interference_w), MAX_VALUE) if measured else 0.0,
+            error_db=track.error_db if track else 0.0,
+            averaging=(track and not track.has_enough) or None,
         )

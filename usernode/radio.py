@@ -1,4 +1,4 @@
-"""What a handset can measure. To use real hardware, implement `Radio`."""
+"""What a handset can measure. For real hardware, `usernode.api` is the easier way in."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol

@@ -14,7 +14,7 @@ from cellbeam.maths.coupling import sinr
 from cellbeam.problem import Problem
 from cellbeam.result import Status
 
-_CAP_SLACK = 1e-8  # for rounding
+CAP_SLACK = 1e-8  # for rounding
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def verdict_of(
     )
     spread_w = max(total_w, upper_w, lower_w) - min(total_w, upper_w, lower_w)
     # Beams that need more than a cap bound nothing: the last watt under a cap can be very dear.
-    bounds_above = needed_w is not None and within_caps(problem, needed_w / (1 + _CAP_SLACK))
+    bounds_above = needed_w is not None and within_caps(problem, needed_w / (1 + CAP_SLACK))
     optimal = feasible and bounds_above and math.isfinite(lower_w) and spread_w <= tol * lower_w
     return Certificate(total_w, lower_w, upper_w, achieved, feasible, optimal)
 
@@ -160,11 +160,15 @@ def lower_bound_w(problem: Problem, duals: Floats, tol: float = 1e-4) -> float:
     beyond_caps = value > by_bs[capped] @ caps_w[capped] * (1 + 1e-12)
     if beyond_caps and surplus.absent[~capped[problem.serving_bs]].all():
         return math.inf
-    # The least total that satisfies the inequality fills the BSs in order of falling surplus.
+    return least_total_w(value, by_bs, caps_w)
+
+
+def least_total_w(value: float, surpluses: Floats, caps_w: Floats) -> float:
+    """With `Σ t_m P_m ≥ value`, it fills the BSs in order of falling surplus `t_m ≥ 0`."""
     total_w = 0.0
-    for bs in np.argsort(-by_bs)[: np.count_nonzero(by_bs)]:
-        if value <= by_bs[bs] * caps_w[bs] * (1 + 1e-12):
-            return total_w + value / float(by_bs[bs])
+    for bs in np.argsort(-surpluses)[: np.count_nonzero(surpluses)]:
+        if value <= surpluses[bs] * caps_w[bs] * (1 + 1e-12):
+            return total_w + value / float(surpluses[bs])
         total_w += float(caps_w[bs])
-        value -= float(by_bs[bs] * caps_w[bs])
+        value -= float(surpluses[bs] * caps_w[bs])
     return math.inf

@@ -15,7 +15,7 @@ from cellbeam.problem import Problem
 
 # A singular matrix has no sign in floating point. A surplus this far below the user's own term
 # counts as none: it is worth 130 dB less than a beam pointed at that user.
-_NEGLIGIBLE = 1e-13
+NEGLIGIBLE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -29,27 +29,53 @@ class Surplus:
     @classmethod
     def of(cls, problem: Problem, duals: Floats, *, extended: bool = False) -> "Surplus":
         targets = problem.sinr_target
-        own_weights = duals / targets
         differences = _differences(problem, duals, targets, extended=extended)
+        signals = own_links(problem.R, problem.serving_bs)
+        return cls._of(differences, signals, duals / targets, len(duals), extended=extended)
+
+    @classmethod
+    def of_cell(cls, links: Complexes, duals: Floats, targets: Floats, tol: float) -> "Surplus":
+        """At one BS, whose K users come first among the `links` `[C, N, N]` that leave it."""
+        count, own_weights = len(targets), duals[: len(targets)] / targets
+        weights = np.where(np.eye(count, len(duals)), own_weights[:, None], -duals)
+        for real, complex_ in ((np.float64, np.complex128), (np.longdouble, np.clongdouble)):
+            sums = np.matmul(weights.astype(real), flat(links)).view(complex_)
+            differences, extended = sums.reshape(links[:count].shape), real is not np.float64
+            surplus = cls._of(
+                differences, links[:count], own_weights, len(duals), extended=extended
+            )
+            if surplus.rounding.max() <= tol / 10 * np.abs(surplus.at_most).max():
+                break
+        return surplus
+
+    @classmethod
+    def _of(
+        cls,
+        differences: Complexes,
+        signals: Complexes,
+        own_weights: Floats,
+        term_count: int,
+        *,
+        extended: bool,
+    ) -> "Surplus":
         rounded = differences.astype(np.complex128, copy=False)
-        own_terms = own_weights * traces(own_links(problem.R, problem.serving_bs))
+        own_terms = own_weights * traces(signals)
         sizes = 2 * own_terms - traces(rounded)  # the own term, plus all those taken from it
-        blur = (4 + problem.user_count**0.5 / 2) * EPSILON * sizes
+        blur = (4 + term_count**0.5 / 2) * EPSILON * sizes
         if extended:
             top = _extended_top(differences, rounded, blur)
             rounding = blur * EXTENDED_EPSILON / EPSILON
-            rounding += 8 * problem.antenna_count * (EPSILON * np.abs(top) + EPSILON**0.5 * blur)
+            rounding += 8 * signals.shape[-1] * (EPSILON * np.abs(top) + EPSILON**0.5 * blur)
         else:
             top, rounding = top_eigenvalues(rounded), blur
         at_most = np.minimum(top + rounding, own_terms * (1 + 4 * EPSILON))
-        absent = at_most <= _NEGLIGIBLE * own_terms
+        absent = at_most <= NEGLIGIBLE * own_terms
         # Rounding hides the sign in some directions. They are harmless if they miss the user.
         for user in (~absent & (top <= blur)).nonzero()[0]:
             values, vectors = np.linalg.eigh(rounded[user])
             hidden = vectors[:, values >= -2 * blur[user]]
-            own_link = problem.R[problem.serving_bs[user], user]
-            reach = own_weights[user] * np.vdot(hidden, own_link @ hidden).real
-            absent[user] = reach <= _NEGLIGIBLE * own_terms[user]
+            reach = own_weights[user] * np.vdot(hidden, signals[user] @ hidden).real
+            absent[user] = reach <= NEGLIGIBLE * own_terms[user]
         return cls(at_most, rounding, absent)
 
 

@@ -10,7 +10,7 @@ Algorithm = Literal["fast", "paper", "single-cell"]
 Seconds = Annotated[float, Field(ge=1e-4, le=1e6)]
 Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
 
-_ADDED = ("objective",)
+_ADDED = ("objective", "blind", "measurement_noise_db")
 
 
 class Table(BaseModel):
@@ -25,6 +25,7 @@ class Settings(Table):
     tol: float = Field(default=1e-4, ge=1e-12, le=0.1)
     admit: bool = False
     lookahead: bool = True
+    blind: bool = False  # the monitor is given no channels
 
     # The paper's four periods. A thread with no news skips its turn.
     csi_period_s: Seconds = 0.1
@@ -43,6 +44,7 @@ class Settings(Table):
     handover_db: float = Field(default=3.0, ge=0, le=300)
     pilots: int | None = Field(default=None, ge=1, le=10_000)
     pilot_snr_db: float = Field(default=30.0, ge=-30, le=200)
+    measurement_noise_db: float = Field(default=0.0, ge=0, le=10)
 
     # Impairment of backhaul messages, one way.
     delay_ms: Milliseconds = 0.0

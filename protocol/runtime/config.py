@@ -1,7 +1,7 @@
 """A node's `node.toml`. docs/hosts.md describes its keys."""
 
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
@@ -13,7 +13,8 @@ from cellbeam.files.validation import naming, refuse_newer_format
 from cellbeam.scenarios.channel_model import ChannelModel
 from cellbeam.scenarios.settings import Settings, Table
 from cellbeam.scenarios.timeline import Event, Timeline
-from protocol.peers import Address, Peer, Role, dials, require_fitting_name, valid_key
+from protocol.addresses import is_loopback, split_address
+from protocol.peers import Address, Key, Peer, Role, dials, require_fitting_name, valid_key
 from protocol.wire.fields import Name, UserId
 
 FORMAT_VERSION = 1
@@ -21,9 +22,39 @@ COMMANDS = {"bs": "bsnode", "users": "usernode", "monitor": "cellbeam monitor"}
 
 _REQUIRED_KEYS = {
     "bs": ("listen", "antennas"),
-    "users": ("channels", "users"),
-    "monitor": ("listen", "channels"),
+    "users": ("users",),
+    "monitor": ("listen",),
 }
+_WITHOUT_CHANNELS = ("serving_bs", "sinr_target_db", "noise_w")
+
+
+class RadioTable(Table):
+    """Where a node's real radio is: in a Python class, or behind a socket."""
+
+    class_name: str | None = Field(default=None, pattern=r"^[\w.]+:\w+$")  # module:Class
+    options: dict[str, Any] | None = None  # the class's keyword arguments
+    socket: str | None = None  # ipc://PATH or tcp://HOST:PORT
+    public_key: Key | None = None  # of the program that may call the socket
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.class_name is None) == (self.socket is None):
+            raise ValueError("give either class_name or socket")
+        if self.socket is None:
+            if self.public_key is not None:
+                raise ValueError("public_key: it goes with socket, not with class_name")
+            return self
+        if self.options is not None:
+            raise ValueError("options: they go with class_name, not with socket")
+        kind, _, place = self.socket.partition("://")
+        if kind not in ("ipc", "tcp") or not place:
+            raise ValueError("socket: must be ipc://PATH or tcp://HOST:PORT")
+        if kind == "tcp" and not is_loopback(split_address(place)[0]) and self.public_key is None:
+            raise ValueError(
+                f"socket: {place} is beyond loopback, so anyone could act as the radio; "
+                "give the radio's public_key"
+            )
+        return self
 
 
 class NodeFile(Table):
@@ -43,6 +74,12 @@ class NodeFile(Table):
     channel: ChannelModel | None = None
     event: list[Event] = Field(default_factory=list)
 
+    # In place of `channels`, for users with a real radio: one value for all, or one for each.
+    serving_bs: int | tuple[int, ...] | None = None
+    sinr_target_db: float | tuple[float, ...] | None = None
+    noise_w: float | tuple[float, ...] | None = None
+    radio: RadioTable | None = None
+
     settings: Settings = Field(default_factory=Settings)
     peer: list[Peer] = Field(default_factory=list)
 
@@ -57,6 +94,16 @@ class NodeFile(Table):
         for key in _REQUIRED_KEYS[self.role]:
             if getattr(self, key) is None:
                 raise ValueError(f'{key}: required for role = "{self.role}", but missing')
+        for key in _WITHOUT_CHANNELS:
+            is_needed = self.role == "users" and self.channels is None
+            if is_needed and getattr(self, key) is None:
+                raise ValueError(f"channels: missing; give that, or {', '.join(_WITHOUT_CHANNELS)}")
+            if not is_needed and getattr(self, key) is not None:
+                raise ValueError(f"{key}: only for a user node with no channels")
+        if self.radio is not None and self.role == "monitor":
+            raise ValueError("radio: a monitor has none")
+        if self.radio is not None and self.radio.public_key and self.secret_key_file is None:
+            raise ValueError("radio.public_key: it needs this node's own secret_key_file")
         if len(set(self.users or ())) != len(self.users or ()):
             raise ValueError("users: a number is listed twice")
         seen = {self.name}

@@ -31,7 +31,11 @@ def default_health_path(node_file: Path) -> Path:
 
 
 def write_health(
-    path: Path, waiting_for: dict[str, str], dropped: dict[str, int], twins: tuple[str, ...] = ()
+    path: Path,
+    waiting_for: dict[str, str],
+    dropped: dict[str, int],
+    twins: tuple[str, ...] = (),
+    illness: str | None = None,
 ) -> None:
     state = {
         "format_version": 1,
@@ -39,6 +43,7 @@ def write_health(
         "waiting_for": waiting_for,
         "dropped": dropped,
         "twins": twins,
+        "illness": illness,
     }
     fresh = path.with_name(f"{path.name}.{os.getpid()}")
     fresh.write_text(json.dumps(state))
@@ -61,6 +66,9 @@ def check_health(path: Path) -> int:
         return 1
     if age_s > _STALE_S:
         print(f"unhealthy: the node has been stuck for {age_s:.0f} s")
+        return 1
+    if illness := state.get("illness"):
+        print(printable("; ".join([f"unhealthy: {illness}", *notes])))
         return 1
     print(printable("; ".join(["healthy", *notes])))
     return 0

@@ -21,17 +21,23 @@ from protocol.node import Node, Notice
 from protocol.peers import Role
 from protocol.runtime import health
 from protocol.runtime.config import NodeFile, read_node_file, read_secret_key
+from protocol.runtime.handle import Handle
 from protocol.runtime.keys import key_is_exposed
 from protocol.runtime.logs import Log
+from protocol.runtime.radio_class import run_radio_class
 from protocol.runtime.trace import descriptor_tap
 from protocol.transport.driver import Driver
 
 T = TypeVar("T")
+_RADIO_GRACE_S = 5.0  # for its own clean-up
 
 
 class Builder(NamedTuple):
     role: Role
     build: Callable[[NodeFile, Path, int], Node]  # from the file, its path and a seed
+    # For a node whose file has a [radio] table.
+    build_for_radio: Callable[[NodeFile, Path, int], Node]
+    make_handle: Callable[[Driver], Handle]
 
 
 def run_on_uvloop(main: Coroutine[Any, Any, T]) -> T:
@@ -84,7 +90,8 @@ def run_node(
     file = read_node_file(path, builder.role)
     if not options.insecure:
         require_keys_beyond_loopback(file, path)
-    node = builder.build(file, path, secrets.randbits(64))
+    build = builder.build if file.radio is None else builder.build_for_radio
+    node = build(file, path, secrets.randbits(64))
     log = Log(file.name, as_json=options.log_format == "json")
     tap = None if options.trace_descriptor is None else descriptor_tap(options.trace_descriptor)
     driver = Driver(
@@ -92,11 +99,12 @@ def run_node(
     )
     gc.freeze()  # start-up objects live for ever, so collections need not walk them
     with naming(path):
-        run_on_uvloop(_serve(driver, file, options, log, told_to_start))
+        run_on_uvloop(_serve(driver, builder, file, options, log, told_to_start))
 
 
 async def _serve(
     driver: Driver,
+    builder: Builder,
     file: NodeFile,
     options: argparse.Namespace,
     log: Log,
@@ -114,9 +122,33 @@ async def _serve(
             await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         else:
             start_scenario(None)
+            radio = asyncio.create_task(_run_radio(driver, builder, file, options.node_file))
+            radio.add_done_callback(lambda _: _resolve(stopped, 0) if _has_failed(radio) else None)
             await stay_up(driver, file, stopped, options.node_file, options.health_file, log)
+            radio.cancel()
+            await asyncio.wait([radio], timeout=_RADIO_GRACE_S)
+            if not driver.failed.done() and _has_failed(radio):
+                radio.result()
         if driver.failed.done():
             raise RuntimeError("the node failed") from driver.failed.exception()
+
+
+async def _run_radio(driver: Driver, builder: Builder, file: NodeFile, path: Path) -> None:
+    if (radio := file.radio) is None:
+        return
+    handle, folder = builder.make_handle(driver), path.parent.absolute()
+    if radio.class_name is not None:
+        await run_radio_class(radio.class_name, radio.options or {}, folder, handle)
+    elif radio.socket is not None:
+        from protocol.runtime.radio_socket import serve_radio_socket
+
+        secret_key = read_secret_key(file, path)
+        keys = (secret_key, radio.public_key) if secret_key and radio.public_key else None
+        await serve_radio_socket(radio.socket, keys, folder, handle)
+
+
+def _has_failed(task: asyncio.Task[None]) -> bool:
+    return task.done() and not task.cancelled() and task.exception() is not None
 
 
 async def stay_up(
@@ -138,13 +170,16 @@ async def stay_up(
         text = f"every account on this host can read {file.secret_key_file}; chmod 600 it"
         log(Notice("warning", "exposed_key", text))
     ends = [stopped, driver.failed]
-    recorded = None
+    recorded = last_illness = None
     while True:
         await asyncio.wait(ends, timeout=health.PERIOD_S, return_when=asyncio.FIRST_COMPLETED)
         if any(end.done() for end in ends):
             break
         driver.log_waiting()
-        state = driver.waiting_for(), dict(driver.node.dropped), driver.node.twins
+        if (illness := driver.node.illness) != last_illness:
+            log(Notice("warning" if illness else "info", "radio", illness or "its radio is back"))
+        last_illness = illness
+        state = driver.waiting_for(), dict(driver.node.dropped), driver.node.twins, illness
         try:
             # A twin writes its own process number to the same file.
             if recorded == (state, health_path.exists() and health_path.stat().st_mtime_ns):

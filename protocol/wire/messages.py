@@ -24,6 +24,7 @@ from protocol.wire.fields import (
 )
 from protocol.wire.packing import unpack_beams
 from protocol.wire.sheet import MAX_SHEETS, Sheet
+from protocol.wire.statements import CellStatement, UserStatement, unpack_pairs
 
 VERSION = (1, 1)  # major, minor
 MAX_ROW_USERS = 256
@@ -190,11 +191,16 @@ class BsTelemetry(Emission):
     deciding: bool = False  # admission control has yet to make its first choice
     neighbour_silence_s: dict[Name, Value] = Field(max_length=limits.MAX_BASE_STATIONS)
     twins: Names | None = None  # the nodes that it knows to be running twice
+    statement: CellStatement | None = None
     counters: Counters
 
     @model_validator(mode="after")
     def _one_dual_each(self) -> Self:
         _require_one_each(self.users, self.duals)
+        if self.statement is not None:
+            own = unpack_pairs(self.statement.columns)[: self.statement.user_count, 0]
+            if tuple(own.tolist()) != self.users:
+                raise ValueError("the statement's first columns must be the users on air")
         return self
 
 
@@ -206,11 +212,18 @@ class UserTelemetry(Wire):
     serving_bs: tuple[BsIndex, ...] = Field(max_length=limits.MAX_USERS)
     scenario_time_s: Time
     twins: Names | None = None
+    statements: tuple[UserStatement, ...] | None = Field(default=None, max_length=limits.MAX_USERS)
+    # Pairs of a BS in range and the revision that it had on air for the measurements, or 0.
+    heard: bytes | None = Field(default=None, max_length=16 * limits.MAX_BASE_STATIONS)
+    has_events_left: bool | None = None
     counters: Counters
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _require_one_each(self.users, self.serving_bs)
+        unpack_pairs(self.heard or b"")
+        if self.statements is not None and self.users != tuple(s.user for s in self.statements):
+            raise ValueError("there must be one statement for each user")
         return self
 
 

@@ -12,7 +12,7 @@ from protocol.node import Effects, Node
 from protocol.wire.messages import BsTelemetry, Emission, Packet, Slot, Transmission, slot_of
 from testbed.chaos.schedule import MIN_CLOCK_RATE
 from testbed.deploy.plan import cap_w
-from testbed.judging.judge import Assessment
+from testbed.judging.assessment import Assessment
 from testbed.judging.monitor import Monitor
 from testbed.runners.simulator import Host
 

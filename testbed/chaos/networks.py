@@ -6,6 +6,7 @@ from random import Random
 import numpy as np
 
 from cellbeam.certificate.bounds import bs_power_w
+from cellbeam.certificate.margin import has_uncapped_user
 from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.scenario import Scenario, build_scenario
 from cellbeam.scenarios.schema import ScenarioFile
@@ -80,7 +81,7 @@ def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings
     # With no model, each BS finds its price alone, and several at once may take any time.
     suits_paper &= not is_max_min and (caps_w is None or np.isfinite(caps_w).sum() == 1)
     # Long periods and a short memory pack many turns of fate into few messages.
-    return Settings(
+    settings = Settings(
         algorithm="paper" if rng.random() < 0.03 and suits_paper else "fast",
         objective="max-min" if is_max_min else "min-power",
         admit=rng.random() < (0.1 if caps_w is None else 0.3) and not is_max_min,
@@ -92,6 +93,9 @@ def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings
         forget_s=rng.choice((2.0, 2.0, 4.0)),
         delay_ms=rng.choice((0.0, 5.0, 20.0)),
     )
+    if is_max_min and has_uncapped_user(problem):  # which a threshold does not go with
+        return settings.model_copy(update={"report_threshold_db": None})
+    return settings
 
 
 def _draw_story(rng: Random, problem: Problem, length_s: float) -> list[Event]:

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
-from cellbeam.problem import Problem
+from cellbeam.certificate.margin import has_uncapped_user
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
 from protocol.peers import MONITOR
 from protocol.wire.messages import BsTelemetry, Frame, Packet
 from testbed.chaos import invariants
+from testbed.chaos.blind import BlindHonesty
 from testbed.chaos.boundedness import check_bounded
 from testbed.chaos.invariants import Violation
 from testbed.chaos.networks import draw_scenario
@@ -33,17 +34,13 @@ def chaos_scenario(seed: int) -> Scenario:
     return draw_scenario(Random(f"network {seed}"), draw_length_s(seed))
 
 
-def _has_uncapped_user(problem: Problem) -> bool:
-    caps_w = problem.max_power_w
-    return caps_w is None or math.isinf(caps_w[problem.serving_bs].max())
-
-
 class ChaosSimulation(Simulation):
     def __init__(self, scenario: Scenario, seed: int = 0, air_s: float = AIR_S) -> None:
         super().__init__(scenario, seed, air_s)
         self.schedule = draw_schedule(self.rng, self.directory, self.settings, draw_length_s(seed))
         self._freshness = invariants.Freshness()
         self._honesty = invariants.Honesty(scenario.problem)
+        self.blind = BlindHonesty(self.directory, self.settings, scenario.timeline)
         self._cuts: Counter[tuple[str, str]] = Counter()
         self._down: Counter[str] = Counter(self.hosts.keys())
         for name, host in self.hosts.items():
@@ -66,10 +63,10 @@ class ChaosSimulation(Simulation):
         healed_clock_s = self._clock_s(self.hosts[MONITOR])
         if not self.run_until(healed_s + timeout_s, lambda: self._has_recovered(healed_clock_s)):
             assessment = self.monitor.assessment
-            raise Violation(
-                f"{timeout_s:g} s after the last fault, the network is still "
-                f"{assessment.result.status}: {assessment.reason}"
-            )
+            state = f"{assessment.result.status}: {assessment.reason}"
+            if (assessment.remaining_status or assessment.result.status) == "optimal":
+                state = f"unable to prove its own optimum: {self.blind.reason}"
+            raise Violation(f"{timeout_s:g} s after the last fault, the network is still {state}")
         self._check_end()
         outcome = Outcome.of_monitor(self.monitor, self._clock_s(self.hosts[MONITOR]), self.seed)
         return replace(outcome, elapsed_s=self.now_s - healed_s)
@@ -94,15 +91,25 @@ class ChaosSimulation(Simulation):
         )
         if heard_s < healed_clock_s or not (monitor.is_current and assessment.scenario_has_ended):
             return False
+        if status == "optimal" and not self.blind.is_optimal and self._should_prove_itself():
+            return False
         if status == "feasible":  # the right end only if no proof can be had
             settings = self.settings
-            partial = settings.pilots or settings.report_threshold_db is not None
+            partial = settings.pilots or settings.measurement_noise_db
+            partial = partial or settings.report_threshold_db is not None
             served = assessment.truth.with_users(assessment.result.admitted)
             exact = not partial and settings.algorithm != "single-cell"
-            if settings.objective == "max-min" and _has_uncapped_user(served):
+            if settings.objective == "max-min" and has_uncapped_user(served):
                 return True  # the best share may then take unbounded power
             return not exact or solve(served, objective=settings.objective).status != "optimal"
         return status in ("optimal", "infeasible") or self._rests_at_a_cap()
+
+    def _should_prove_itself(self) -> bool:
+        """Under a threshold the bound that the nodes can state is weaker than the true one."""
+        settings = self.settings
+        is_exact = settings.report_threshold_db is None and not settings.pilots
+        is_bounded = settings.objective != "max-min" or not has_uncapped_user(self.scenario.problem)
+        return is_exact and is_bounded and settings.algorithm != "single-cell"
 
     def _rests_at_a_cap(self) -> bool:
         """Links that nobody reports can cost more than the caps leave, and then no verdict fits."""
@@ -195,3 +202,4 @@ class ChaosSimulation(Simulation):
             self._honesty.note_air(host, node.name, host.on_air, self.now_s)
         if isinstance(node, Monitor):
             self._honesty.check_verdict(node, self.now_s)
+            self.blind.check(node.snapshot(host.clock_s))

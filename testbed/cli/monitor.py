@@ -66,7 +66,7 @@ def monitor(
         Path | None, Option(metavar="PATH", help="Where the monitor records its health.")
     ] = None,
 ) -> None:
-    """Listen to a deployed network, and judge what it transmits against the true channels."""
+    """Listen to a deployed network, and say what its state proves."""
     if check_health:
         raise Exit(health.check_health(health_file or health.default_health_path(node_file)))
     output = options.Output(json, out)
@@ -76,7 +76,8 @@ def monitor(
     file = read_node_file(node_file, "monitor")
     if not insecure:
         require_keys_beyond_loopback(file, node_file)
-    node = Monitor(file.settings, file.peers, secrets.randbits(64), read_timeline(file, node_file))
+    truth = None if file.channels is None else read_timeline(file, node_file)
+    node = Monitor(file.settings, file.peers, secrets.randbits(64), truth)
     log = Log(file.name, as_json=log_format is LogFormat.JSON)
     driver = Driver(node, file.listen, read_secret_key(file, node_file), log)
     driver.after_tick.append(_VerdictLog(node, log))

@@ -57,6 +57,12 @@ Objective = Annotated[
     ObjectiveChoice | None,
     Option(help="max-min gives all the largest share of their targets that the caps allow."),
 ]
+Blind = Annotated[
+    bool, Option("--blind", help="Give the monitor no channels: the nodes prove their own verdict.")
+]
+NoiseDb = Annotated[
+    float | None, Option(metavar="SD", help="A random error, in dB, on each measurement.")
+]
 Timeout = Annotated[
     float | None,
     Option(metavar="SECONDS", help="From when all nodes are up. By default, 60 after the events."),

@@ -36,6 +36,8 @@ def simulate(
     admit: options.Admit = False,
     objective: options.Objective = None,
     algorithm: options.Algorithm = None,
+    blind: options.Blind = False,
+    measurement_noise_db: options.NoiseDb = None,
     timeout: options.Timeout = None,
     delay_ms: options.DelayMs = None,
     jitter_ms: options.JitterMs = None,
@@ -56,10 +58,14 @@ def simulate(
         admit=admit,
         objective=objective and objective.value,
         algorithm=algorithm and algorithm.value,
+        blind=blind,
+        measurement_noise_db=measurement_noise_db,
         delay_ms=delay_ms,
         jitter_ms=jitter_ms,
         loss=loss,
     )
+    if chaos and scenario.settings.blind:
+        raise InputError("--blind: not allowed with --chaos, which checks both kinds of verdict")
     timeout_s = options.timeout_s(timeout, scenario)
     simulation = (ChaosSimulation if chaos else Simulation)(scenario, seed, air_ms / 1000)
     output.follow(simulation)

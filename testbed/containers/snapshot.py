@@ -4,6 +4,7 @@ That holds the whole truth, with the flags applied, whatever kind of file it cam
 """
 
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 
 from cellbeam.files.validation import naming
@@ -12,14 +13,16 @@ from protocol.peers import MONITOR
 from protocol.runtime.config import read_node_file, read_timeline
 from testbed.containers.layout import container_addresses
 from testbed.deploy.folders import NODE_FILE, write_public_files
-from testbed.deploy.plan import CHANNELS_FILE, new_secret_keys, plan_nodes
+from testbed.deploy.plan import CHANNELS_FILE, fitted_settings, new_secret_keys, plan_nodes
 
 
 def write_snapshot(scenario: Scenario, folder: Path) -> str:
     """Returns a digest of what it wrote."""
     problem = scenario.problem
-    plan = plan_nodes(scenario, container_addresses(problem), new_secret_keys(problem))[MONITOR]
-    file = plan.file.model_copy(update={"secret_key_file": None, "peer": []})
+    sighted = replace(scenario, settings=scenario.settings.model_copy(update={"blind": False}))
+    plan = plan_nodes(sighted, container_addresses(problem), new_secret_keys(problem))[MONITOR]
+    settings = fitted_settings(scenario)
+    file = plan.file.model_copy(update={"secret_key_file": None, "peer": [], "settings": settings})
     write_public_files(file, plan.channels, folder)
     with naming(folder):
         contents = (folder / NODE_FILE).read_bytes() + (folder / CHANNELS_FILE).read_bytes()

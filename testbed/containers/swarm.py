@@ -31,9 +31,10 @@ def write_stack(scenario: Scenario, folder: Path, *, new_keys: bool) -> tuple[Pa
     services = {}
     secrets: dict[str, dict[str, str]] = {}
     for name, node in directory(scenario.problem).items():
+        names = _file_names(node, is_blind=scenario.settings.blind)
         with naming(folder / name):
-            files = {_secret_name(file): file for file in _secret_files(node, folder / name)}
-        services[name] = _service(node, files)
+            files = {_secret_name(file): file for file in _secret_files(names, folder / name)}
+        services[name] = _service(node, names, files)
         secrets |= {secret: {"file": f"./{name}/{file.name}"} for secret, file in files.items()}
     networks = {name: {"driver": "overlay", "internal": True} for name in layout.NETWORKS["bs"]}
     stack = {"version": "3.8", "services": services, "networks": networks, "secrets": secrets}
@@ -43,14 +44,15 @@ def write_stack(scenario: Scenario, folder: Path, *, new_keys: bool) -> tuple[Pa
     return path, kept
 
 
-def _file_names(node: Peer) -> tuple[str, ...]:
-    return NODE_FILE, SECRET_KEY_FILE, *(() if node.role == "bs" else (CHANNELS_FILE,))
+def _file_names(node: Peer, *, is_blind: bool) -> tuple[str, ...]:
+    has_channels = node.role == "users" or (node.role == "monitor" and not is_blind)
+    return NODE_FILE, SECRET_KEY_FILE, *([CHANNELS_FILE] if has_channels else [])
 
 
-def _secret_files(node: Peer, folder: Path) -> list[Path]:
+def _secret_files(names: tuple[str, ...], folder: Path) -> list[Path]:
     """A file too large for one secret is cut into parts."""
     files = []
-    for name in _file_names(node):
+    for name in names:
         if len(data := (folder / name).read_bytes()) <= _MAX_SECRET_BYTES:
             files.append(folder / name)
             continue
@@ -65,15 +67,15 @@ def _secret_name(file: Path) -> str:
     return f"{file.parent.name}-{file.name}-{hashlib.sha256(file.read_bytes()).hexdigest()[:8]}"
 
 
-def _service(node: Peer, files: dict[str, Path]) -> dict[str, Any]:
+def _service(node: Peer, names: tuple[str, ...], files: dict[str, Path]) -> dict[str, Any]:
     program, health = COMMANDS[node.role].split(), ["--health-file", layout.HEALTH_FILE]
-    is_cut = not {file.name for file in files.values()} >= {*_file_names(node)}
+    is_cut = not {file.name for file in files.values()} >= {*names}
     arguments = [f"{'/tmp' if is_cut else _SECRETS}/{NODE_FILE}", *health]
     command = [*(layout.START_BS if node.role == "bs" else program), *arguments]
     if node.role == "monitor":
         command += layout.MONITOR_OPTIONS
     if is_cut:
-        join = " && ".join(f"cat {name}* >/tmp/{name}" for name in _file_names(node))
+        join = " && ".join(f"cat {name}* >/tmp/{name}" for name in names)
         join = f"umask 077 && {join}"
         command = ["sh", "-c", f"cd {_SECRETS} && {join} && exec {shlex.join(command)}"]
     owner = {"uid": str(layout.USER_ID), "gid": str(layout.USER_ID), "mode": 0o400}

@@ -54,14 +54,14 @@ class _Snapshot(Collector):
         assessment = self._monitor.assessment
         result, truth = assessment.result, assessment.truth
         labels = {
-            user: [str(user), printable(truth.user_label(user)), bs_name(result.serving_bs[user])]
-            for user in range(truth.user_count)
+            user: [str(number), printable(truth.user_label(user)), bs_name(result.serving_bs[user])]
+            for number, user in assessment.places.items()
             if assessment.present[user]
         }
         for name, meaning, values in (
             ("admitted", "1 if the verdict covers this user.", result.admitted),
             ("power_watts", "The power on this user's beam.", result.power_w),
-            ("sinr_db", "The SINR under the true channels.", result.sinr_db),
+            ("sinr_db", "The SINR: on the true channels, or else as measured.", result.sinr_db),
             ("sinr_target_db", "The SINR target.", truth.sinr_target_db),
             ("dual", "The dual variable at its BS.", reported_powers_and_duals(self._monitor)[1]),
         ):

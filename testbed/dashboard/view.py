@@ -68,7 +68,8 @@ class View:
 
     @cached_property
     def _ground(self) -> Ground:
-        return Ground.of(self.monitor.timeline.problem)
+        timeline = self.monitor.timeline
+        return Ground.of(timeline.problem if timeline else self.monitor.assessment.truth)
 
     def _verdict(self, now_s: float, nodes: list[health.NodeHealth]) -> Json:
         outcome = Outcome.of_monitor(self.monitor, now_s)
@@ -81,6 +82,8 @@ class View:
             sentence = f"Waiting to hear from {_counted(healths['waiting'], 'node')}."
         elif left_out and result.status in ("optimal", "feasible"):
             sentence = f"With {_counted(left_out, 'user')} left out, e{sentence[1:]}"
+        elif outcome.sinr_accuracy_db is not None:
+            sentence = "Every target is met, as closely as noisy measurements can tell."
         detail = verdict_line(outcome, with_time=False).partition(": ")[2]
         if result.status == "infeasible":  # the sentence has given the reason
             detail = detail.removeprefix(f"{outcome.reason}; ")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellbeam.certificate.margin import has_uncapped_user
 from cellbeam.errors import InputError
 from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
@@ -41,6 +42,11 @@ def check_network(scenario: Scenario) -> None:
         raise InputError(
             "max-min needs the base stations' shared model, which only the algorithm fast with "
             "lookahead has"
+        )
+    if settings.report_threshold_db is not None and has_uncapped_user(problem):
+        raise InputError(
+            "max-min with report_threshold_db needs a cap on every BS: one with none would "
+            "spend without limit, and drown the users who do not report it"
         )
     if problem.bs_count > MAX_SHEETS or problem.user_count > MAX_SHEET_USERS:
         raise InputError(
@@ -104,6 +110,8 @@ def plan_nodes(
         if node.role == "bs":
             antennas, max_power_w = scenario.problem.antenna_count, cap_w(scenario.problem, name)
             details: dict[str, object] = {"antennas": antennas, "max_power_w": max_power_w}
+        elif node.role == "monitor" and settings.blind:
+            details = {}
         else:
             truth = scenario.timeline.with_users(node.users) if node.users else scenario.timeline
             channels = truth.problem

@@ -83,7 +83,8 @@ def _cell(stations: Floats, bs: int, radius: float, apart: Floats) -> Floats:
 
 def _strongest_couplings(problem: Problem) -> Mask:
     gains, count = traces(problem.R), problem.bs_count
-    relative = gains / gains[problem.serving_bs, np.arange(problem.user_count)]
+    # A blind monitor knows no gains, and draws a link only when it is in trouble.
+    relative = gains / gains[problem.serving_bs, np.arange(problem.user_count)].clip(1e-300)
     coupling = relative @ (problem.serving_bs[:, None] == np.arange(count))
     coupling += coupling.T
     np.fill_diagonal(coupling, 0.0)

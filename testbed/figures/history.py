@@ -88,7 +88,7 @@ class History:
         power_w, duals = reported_powers_and_duals(monitor)
         bound_w = result.lower_bound_w
         # A short run is over between two assessments, and in virtual time a bound delays nobody.
-        if own_bound and result.status == "not_converged":
+        if own_bound and monitor.timeline and result.status == "not_converged":
             bound_w = lower_bound_w(assessment.truth, duals)
         self._add(np.array([time_s, power_w.sum(), bound_w, *duals[self.users]]))
 
@@ -105,13 +105,13 @@ class History:
 
 def reported_powers_and_duals(monitor: Monitor) -> tuple[Floats, Floats]:
     """The nodes' newest values. An assessment is older, and may hold a proof for its duals."""
-    counted = monitor.assessment.result.admitted
+    counted, places = monitor.assessment.result.admitted, monitor.assessment.places
     power_w, duals = np.zeros(len(counted)), np.zeros(len(counted))
     for report in monitor.telemetry.values():
         if isinstance(report, BsTelemetry):
             for user, sent_w, dual in zip(report.users, report.power_w, report.duals, strict=True):
-                if user < len(counted) and counted[user]:
-                    power_w[user], duals[user] = sent_w, dual
+                if user in places and counted[places[user]]:
+                    power_w[places[user]], duals[places[user]] = sent_w, dual
     return power_w, duals
 
 

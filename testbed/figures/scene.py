@@ -77,6 +77,7 @@ def cell_colours(bs_count: int) -> list[str]:
 def user_states(outcome: Outcome, silent_bs: Collection[int] = ()) -> list[UserState]:
     result = outcome.result
     slack_db = max(_MET_WITHIN_DB, -float(to_db(1 - outcome.settings.get("tol", 0.0))))
+    slack_db = max(slack_db, outcome.sinr_accuracy_db or 0.0)
     is_met = result.sinr_db >= outcome.problem.sinr_target_db - slack_db
 
     def state(user: int) -> UserState:

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, Mask, to_db, traces
+from cellbeam.arrays import Floats, Mask, to_db, traces
 from cellbeam.certificate.bounds import Certificate, certify, lower_bound_w
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB, MarginCertificate, at_margin, certify_margin
 from cellbeam.problem import Problem, derived
@@ -16,57 +15,37 @@ from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
 from cellbeam.solver.central import among_all, solve
-from protocol.peers import Peer, bs_index, bs_name
-from protocol.wire.messages import BsTelemetry, Telemetry, UserTelemetry
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The newest telemetry of each node."""
-
-    telemetry: Mapping[str, Telemetry]
-    silent: tuple[str, ...]  # never heard, or not lately
-    gone: tuple[str, ...]  # those silent for so long that the network has forgotten them
-    twins: tuple[str, ...] = ()  # running twice
-
-    @property
-    def stations(self) -> dict[str, BsTelemetry]:
-        return {name: t for name, t in self.telemetry.items() if isinstance(t, BsTelemetry)}
-
-
-@dataclass(frozen=True)
-class Assessment:
-    result: Result
-    reason: str  # why it is not `optimal`, in plain words
-    truth: Problem  # every user, as it stands now
-    present: Mask
-    remaining_status: Status | None = None  # of the smaller network, when nodes are gone
-    scenario_has_ended: bool = True
-    extra_power_db: float | None = None  # what estimated channels cost over the true optimum
-    duals_by: Literal["nodes", "monitor"] = "nodes"
-
-
-@dataclass(frozen=True)
-class _Emitted:
-    power_w: Floats
-    beams: Complexes
-    duals: Floats
-    served: Mask
-    stray: str | None  # a transmission that the truth has no place for
+from protocol.peers import Peer, bs_name
+from protocol.wire.messages import UserTelemetry
+from testbed.judging.assessment import (
+    Assessment,
+    Emitted,
+    Snapshot,
+    barred_users,
+    emitted_to,
+    lost_users,
+    of_the_rest,
+    places_of,
+    status_of,
+    unready,
+)
+from testbed.judging.readings import NOISY, Readings, claims
 
 
 class Judge:
     def __init__(self, timeline: Timeline, nodes: Mapping[str, Peer], settings: Settings) -> None:
-        self._timeline, self._settings = timeline, settings
+        self._timeline, self._nodes, self._settings = timeline, nodes, settings
         self._hosts = {name: peer.users or () for name, peer in nodes.items() if peer.users}
         self._proven: tuple[object, Result] | None = None
 
     def assess(self, snapshot: Snapshot, *, settled: bool, seek_proof: bool) -> Assessment:
         """`settled` allows `feasible`. `seek_proof` allows a central search for infeasibility."""
-        truth, present, ended, key = self._truth(snapshot)
-        remaining = present & ~self._lost_users(truth, snapshot.gone)
-        expected = remaining & ~_barred(truth, snapshot)
-        emitted = _emitted(truth, snapshot.stations, expected)
+        truth, present, ended, key = self.truth(snapshot)
+        numbers = range(truth.user_count)
+        places = places_of(numbers)
+        remaining = present & ~lost_users(truth, places, self._nodes, snapshot.gone)
+        expected = remaining & ~barred_users(truth, places, snapshot)
+        emitted = emitted_to(truth, places, snapshot, expected)
         users = np.flatnonzero(expected)
         margin = None
         if self._settings.objective == "max-min" and users.size:
@@ -76,8 +55,20 @@ class Judge:
         sinr = np.zeros(truth.user_count)
         sinr[users] = certificate.sinr
         status: Status = "not_converged"
-        if not (reason := _unready(snapshot, emitted, expected)):
-            status, reason = _status(certificate, settled, is_max_min=margin is not None)
+        accuracy_db = None
+        if not (reason := unready(snapshot, emitted, expected, numbers)):
+            status, reason = status_of(certificate, settled, is_max_min=margin is not None)
+            readings, tol = Readings.of(claims(snapshot), places), self._settings.tol
+            if readings.are_noisy(expected, tol):
+                status, reason = readings.noisy_status(snapshot, expected, tol, settled=settled)
+            differing = expected & readings.differ(emitted.power_w, sinr, tol)
+            if differing.any() and (status == "not_converged" or reason == NOISY):
+                status = "not_converged"
+                reason = _mismatch(truth, differing, readings.sinr(emitted.power_w), sinr)
+            elif reason == NOISY:
+                margins_db = to_db(sinr / truth.sinr_target)[expected]
+                aim_db = margin.margin_db if margin else 0.0
+                accuracy_db = float(np.abs(margins_db - aim_db).max())
         result = Result(
             status=status,
             lower_bound_w=certificate.lower_bound_w,
@@ -92,14 +83,13 @@ class Judge:
         )
         seek_proof &= status == "not_converged" and snapshot.silent == snapshot.gone
         seek_proof &= not snapshot.twins and margin is None
+        assessment = Assessment(
+            result, reason, truth, present, scenario_has_ended=ended, sinr_accuracy_db=accuracy_db
+        )
         if snapshot.gone:
             if seek_proof and self._infeasibility_proof(truth, remaining, key, snapshot.gone):
-                status, reason = "infeasible", "the rest cannot all meet their targets"
-            rest = reason or ("the rest are at their optimum" if users.size else "no user is left")
-            result = replace(result, status="not_converged")
-            reason = f"{_listed(snapshot.gone)} gone; {rest}"
-            return Assessment(result, reason, truth, present, status, ended)
-        assessment = Assessment(result, reason, truth, present, None, ended)
+                assessment = replace(assessment, result=replace(result, status="infeasible"))
+            return of_the_rest(assessment, snapshot.gone)
         if status != "not_converged":
             return self._with_estimation_cost(assessment, key)
         # Under admission control only a network that can serve nobody at all is infeasible.
@@ -144,7 +134,7 @@ class Judge:
                 return replace(assessment, extra_power_db=extra_power_db)
         return assessment
 
-    def _truth(self, snapshot: Snapshot) -> tuple[Problem, Mask, bool, object]:
+    def truth(self, snapshot: Snapshot) -> tuple[Problem, Mask, bool, object]:
         """Each user is taken at its own node's scenario time, so no clocks need agree."""
         timeline = self._timeline
         times_s = [0.0] * timeline.problem.user_count
@@ -162,16 +152,7 @@ class Judge:
         present = np.array([state.present for state in states])
         return truth, present, ended, (states, serving_bs.tolist())
 
-    def _lost_users(self, truth: Problem, gone: tuple[str, ...]) -> Mask:
-        lost = np.zeros(truth.user_count, dtype=bool)
-        for name in gone:
-            if name in self._hosts:
-                lost[list(self._hosts[name])] = True
-            elif name.startswith("bs"):
-                lost |= truth.serving_bs == bs_index(name)
-        return lost
-
-    def _certify(self, truth: Problem, emitted: _Emitted, users: Mask) -> Certificate:
+    def _certify(self, truth: Problem, emitted: Emitted, users: Mask) -> Certificate:
         if not users.any():
             return Certificate(0.0, 0.0, 0.0, np.empty(0), feasible=True, optimal=True)
         problem = truth if users.all() else truth.with_users(users)
@@ -187,7 +168,7 @@ class Judge:
 
 
 def _certify_max_min(
-    truth: Problem, emitted: _Emitted, users: Mask, settled: bool
+    truth: Problem, emitted: Emitted, users: Mask, settled: bool
 ) -> tuple[Certificate, MarginCertificate]:
     problem, duals = truth if users.all() else truth.with_users(users), emitted.duals[users]
     margin = certify_margin(problem, emitted.beams[users], emitted.power_w[users], duals)
@@ -200,38 +181,6 @@ def _certify_max_min(
         total_w, min(least_w, total_w), total_w, margin.sinr, is_feasible, is_optimal
     )
     return certificate, margin
-
-
-def _unready(snapshot: Snapshot, emitted: _Emitted, expected: Mask) -> str:
-    """Why there can be no verdict, whatever the numbers say."""
-    if snapshot.twins:
-        return f"{_listed(snapshot.twins)} running twice"
-    if silent := [name for name in snapshot.silent if name not in snapshot.gone]:
-        return f"{_listed(silent)} silent"
-    if emitted.stray is not None:
-        return emitted.stray
-    if (unserved := np.flatnonzero(expected & ~emitted.served)).size:
-        return f"user {unserved[0]} is not yet served"
-    if any(station.deciding for station in snapshot.stations.values()):
-        return "the base stations are still deciding whom to admit"
-    if not expected.any() and any(station.barred for station in snapshot.stations.values()):
-        return "no user is admitted"
-    return ""
-
-
-def _status(certificate: Certificate, settled: bool, *, is_max_min: bool) -> tuple[Status, str]:
-    if math.isinf(certificate.lower_bound_w):
-        return "not_converged", "the duals show that the targets cannot be met"
-    if certificate.optimal:
-        return "optimal", ""
-    if certificate.feasible:
-        status: Status = "feasible" if settled else "not_converged"
-        if is_max_min:
-            return status, "the duals do not prove that no larger share can be had"
-        return status, "every target is met, but the duals do not prove the power least"
-    if math.isinf(certificate.upper_bound_w):
-        return "not_converged", "the present beams cannot meet the targets"
-    return "not_converged", "the powers have not settled on the targets"
 
 
 def _as_infeasible(assessment: Assessment, proof: Result) -> Assessment:
@@ -253,30 +202,11 @@ def _as_infeasible(assessment: Assessment, proof: Result) -> Assessment:
     )
 
 
-def _barred(truth: Problem, snapshot: Snapshot) -> Mask:
-    barred = np.zeros(truth.user_count, dtype=bool)
-    for name, station in snapshot.stations.items():
-        for user in station.barred:
-            if user < truth.user_count and truth.serving_bs[user] == bs_index(name):
-                barred[user] = True
-    return barred
-
-
-def _emitted(truth: Problem, stations: Mapping[str, BsTelemetry], expected: Mask) -> _Emitted:
-    count, stray = truth.user_count, None
-    power_w, duals, served = np.zeros(count), np.zeros(count), np.zeros(count, dtype=bool)
-    beams = np.zeros((count, truth.antenna_count), dtype=np.complex128)
-    beams[:, 0] = 1.0
-    for name, station in stations.items():
-        for place, user in enumerate(station.users):
-            if user < count and expected[user] and truth.serving_bs[user] == bs_index(name):
-                power_w[user], duals[user] = station.power_w[place], station.duals[place]
-                beams[user], served[user] = station.beam_vectors[place], True
-            elif station.power_w[place] > 0:
-                stray = f"{name} transmits to user {user}, who is not known to be in its cell"
-    return _Emitted(power_w, beams, duals, served, stray)
-
-
-def _listed(names: tuple[str, ...] | list[str]) -> str:
-    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
-    return f"{', '.join(names[:4])}{more} {'is' if len(names) == 1 else 'are'}"
+def _mismatch(truth: Problem, users: Mask, measured: Floats, computed: Floats) -> str:
+    measured_db, computed_db = to_db(np.maximum([measured, computed], 1e-100))
+    user = int((np.abs(measured_db - computed_db) * users).argmax())
+    return (
+        "the monitor's channels differ from what the users report: "
+        f"user {truth.user_label(user)} measures {measured_db[user]:.3f} dB, "
+        f"where they give {computed_db[user]:.3f} dB"
+    )

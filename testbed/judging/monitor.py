@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
@@ -12,15 +12,23 @@ from protocol.pace import Pace
 from protocol.peers import MAX_ROUND_TRIP_S, MONITOR, Peer, Role
 from protocol.wire.errors import PeerError
 from protocol.wire.messages import BsTelemetry, Message, Telemetry, UserTelemetry
-from testbed.judging.judge import Assessment, Judge, Snapshot
+from testbed.judging.assessment import Assessment, Snapshot
+from testbed.judging.judge import Judge
+
+if TYPE_CHECKING:
+    from testbed.judging.blind import BlindJudge
 
 _PROGRESS_S = 0.05  # between assessments of a state that is plainly unfinished
 _SETTLED_S = 0.2  # for which every BS must be still, before `feasible`
 _DOUBT_S = 0.2  # without a certificate, before infeasibility is looked for
+_IDLE_FIELDS = {"counters", "neighbour_silence_s", "scenario_time_s"}
 
 
 class Monitor(Node):
-    """`cost_share` scales the pause between assessments: 1 in real time, less in virtual time."""
+    """With no `timeline` it is blind, and adds up what the nodes state.
+
+    `cost_share` scales the pause between assessments: 1 in real time, less in virtual time.
+    """
 
     role = "monitor"
     accepts: ClassVar[Mapping[Role, tuple[type, ...]]] = {
@@ -33,8 +41,9 @@ class Monitor(Node):
         settings: Settings,
         peers: Mapping[str, Peer],
         seed: int,
-        timeline: Timeline,
+        timeline: Timeline | None,
         cost_share: float = 1.0,
+        user_names: Sequence[str] | None = None,
     ) -> None:
         super().__init__(MONITOR, settings, peers, seed)
         self.timeline = timeline
@@ -43,13 +52,19 @@ class Monitor(Node):
         self.path_lag_s = dict.fromkeys(self.vouched_s, 0.0)  # of its age, what is not counted
         self.up_s: float | None = None  # when every node had first been heard
         self.assessed_s = self.verdict_s = -math.inf  # the last, and the first with its status
-        self._judge = Judge(timeline, peers, settings)
+        self._judge: Judge | BlindJudge
+        if timeline is None:
+            from testbed.judging import blind  # which loads scipy
+
+            self._judge = blind.BlindJudge(peers, settings, user_names)
+        else:
+            self._judge = Judge(timeline, peers, settings)
         self.assessment: Assessment = self._judge.assess(
             Snapshot({}, tuple(self.vouched_s), ()), settled=False, seek_proof=False
         )
-        spacing_s = max(4 * cost_share * _assessment_cost_s(timeline), 0.001)
-        self._pace = Pace(spacing_s)
-        self._progress_s = max(_PROGRESS_S, 16 * _assessment_cost_s(timeline))
+        cost_s = _blind_cost_s(peers) if timeline is None else _assessment_cost_s(timeline)
+        self._pace = Pace(max(4 * cost_share * cost_s, 0.001))
+        self._progress_s = max(_PROGRESS_S, 16 * cost_s)
         self._started_s = self._settled_s = self._proof_s = math.inf
         self._silent = tuple(self.vouched_s)
         self._twins = self.twins
@@ -80,14 +95,18 @@ class Monitor(Node):
         said = (name for report in self.telemetry.values() for name in report.twins or ())
         return tuple(sorted({*self.twins, *said}))
 
-    def assess(self, now_s: float) -> None:
+    def snapshot(self, now_s: float) -> Snapshot:
         forgotten_s = now_s - self.settings.forget_s
         silent = self.silent(now_s)
         gone = [n for n in silent if max(self.vouched_s[n], self._started_s) <= forgotten_s]
         telemetry = {name: report for name, report in self.telemetry.items() if name not in gone}
+        return Snapshot(telemetry, silent, tuple(gone), self.known_twins())
+
+    def assess(self, now_s: float) -> None:
+        snapshot = self.snapshot(now_s)
         before, seek_proof = self.assessment.result.status, now_s >= self._proof_s
         self.assessment = self._judge.assess(
-            Snapshot(telemetry, silent, tuple(gone), self.known_twins()),
+            snapshot,
             settled=now_s >= self._settled_s + _SETTLED_S,
             seek_proof=seek_proof,
         )
@@ -96,12 +115,14 @@ class Monitor(Node):
         if status != before:
             self.verdict_s = now_s
         status = self.assessment.remaining_status or status
-        if status in ("optimal", "feasible") or len(silent) > len(gone):
+        if status in ("optimal", "feasible") or len(snapshot.silent) > len(snapshot.gone):
             self._proof_s = math.inf
         elif status == "not_converged" and (seek_proof or math.isinf(self._proof_s)):
             self._proof_s = now_s + _DOUBT_S
 
     def _check(self, peer: Peer, messages: Sequence[Message]) -> None:
+        if self.timeline is None:
+            return
         antennas = self.timeline.problem.antenna_count
         for message in messages:
             if isinstance(message, BsTelemetry) and message.antennas != antennas:
@@ -124,9 +145,13 @@ class Monitor(Node):
 
     def _state(self, report: Telemetry) -> object:
         """All that bears on the verdict."""
+        if self.timeline is None:
+            return [value for key, value in report if key not in _IDLE_FIELDS]
         if isinstance(report, UserTelemetry):
             next_change_s = self.timeline.next_change_s(report.scenario_time_s)
-            return report.users, report.serving_bs, next_change_s, report.twins
+            # Exact measurements follow from the rest.
+            noisy = [said for said in report.statements or () if said.error_db or said.averaging]
+            return report.users, report.serving_bs, next_change_s, report.twins, noisy
         flags = report.settled, report.barred, report.deciding, report.twins
         return report.users, report.power_w, report.beams, report.duals, flags
 
@@ -162,3 +187,10 @@ def _assessment_cost_s(timeline: Timeline) -> float:
     problem = timeline.problem
     users, antennas = problem.user_count, problem.antenna_count
     return 2e-3 + 1e-8 * problem.R.size + 1e-10 * users**3 + 2e-9 * users * antennas**3
+
+
+def _blind_cost_s(peers: Mapping[str, Peer]) -> float:
+    """As if every BS reached every user, up to 30 BSs for each."""
+    stations = sum(peer.role == "bs" for peer in peers.values())
+    users = sum(len(peer.users or ()) for peer in peers.values())
+    return 3e-3 + 2e-4 * stations + 2e-6 * users * min(stations, 30)

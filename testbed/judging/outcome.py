@@ -28,6 +28,8 @@ class Outcome:
     remaining_status: Status | None = None
     extra_power_db: float | None = None
     duals_by: str | None = None  # None for `solve`
+    certified_on: str = "true_channels"
+    sinr_accuracy_db: float | None = None
 
     @classmethod
     def of_monitor(cls, monitor: Monitor, now_s: float, seed: int | None = None) -> "Outcome":
@@ -45,6 +47,8 @@ class Outcome:
             remaining_status=assessment.remaining_status,
             extra_power_db=assessment.extra_power_db,
             duals_by=assessment.duals_by,
+            certified_on=assessment.certified_on,
+            sinr_accuracy_db=assessment.sinr_accuracy_db,
         )
 
     def cut_short(self) -> "Outcome":
@@ -74,6 +78,8 @@ class Outcome:
             "conflict_users": list(result.conflict_users) or None,
             "extra_power_db": self.extra_power_db,
             "duals_by": self.duals_by,
+            "certified_on": self.certified_on,
+            "sinr_accuracy_db": self.sinr_accuracy_db,
         }
         margins_db = {
             "target_margin_db": result.target_margin_db,

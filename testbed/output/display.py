@@ -102,11 +102,17 @@ def _conflict(outcome: Outcome) -> Iterator[str]:
         yield f"the conflict is worst for {_users(outcome, result.conflict_users)}"
     if result.target_margin_db is not None:
         yield f"all targets would have to fall by {abs(result.target_margin_db):.3f} dB"
+    elif result.margin_bound_db:
+        yield f"all targets would have to fall by at least {abs(result.margin_bound_db):.3f} dB"
 
 
 def _remarks(outcome: Outcome) -> Iterator[str]:
     if outcome.reason:
         yield outcome.reason
+    if outcome.sinr_accuracy_db is not None:
+        yield f"every SINR is within {outcome.sinr_accuracy_db:.2f} dB"
+    if outcome.certified_on == "reported_channels" and outcome.result.status != "not_converged":
+        yield "this holds for the channels that the users report"
     if outcome.left_out and outcome.remaining_status is None:
         yield f"left out: {_users(outcome, outcome.left_out)}"
     if outcome.extra_power_db is not None:

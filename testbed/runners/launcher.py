@@ -80,8 +80,11 @@ class LocalNetwork(AbstractAsyncContextManager["LocalNetwork"]):
 
     def _monitor_driver(self, plan: NodePlan, port_descriptor: int) -> Driver:
         file, trace = plan.file, self._trace_descriptor
-        timeline = self._scenario.timeline
-        self.monitor = Monitor(file.settings, file.peers, secrets.randbits(64), timeline)
+        truth = None if file.settings.blind else self._scenario.timeline
+        names = self._scenario.problem.user_names
+        self.monitor = Monitor(
+            file.settings, file.peers, secrets.randbits(64), truth, user_names=names
+        )
         tap = None if trace is None else descriptor_tap(trace)
         return Driver(
             self.monitor, file.listen, plan.secret_key, lambda _: None, port_descriptor, tap

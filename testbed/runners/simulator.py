@@ -179,7 +179,8 @@ class Simulation:
         if peer.users:
             script = timeline.with_users(peer.users)
             return UserNode(name, settings, self.directory, seed, peer.users, script)
-        return Monitor(settings, self.directory, seed, timeline, cost_share=0.02)
+        truth, names = None if settings.blind else timeline, timeline.problem.user_names
+        return Monitor(settings, self.directory, seed, truth, cost_share=0.02, user_names=names)
 
     def _clock_s(self, host: Host) -> float:
         host.clock_s = max(host.clock_s, host.clock_offset_s + host.clock_rate * self.now_s)

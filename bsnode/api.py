@@ -1,0 +1,82 @@
+"""A base station inside your own program, which puts its beams on air. See docs/radios.md."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, Literal
+
+from bsnode.from_file import build_station
+from bsnode.node import BaseStation
+from cellbeam.arrays import Complexes, Floats
+from cellbeam.files.validation import validate
+from cellbeam.scenarios.settings import Table
+from protocol.runtime.embedded import open_node
+from protocol.runtime.handle import Handle
+from protocol.wire.packing import pack_beams
+
+__all__ = ["Beams", "Station", "open_station"]
+
+
+@dataclass(frozen=True)
+class Beams:
+    """What a BS with N antennas is to transmit to its K users: `Σ √power_w[k] · beams[k] · s_k`.
+
+    A user whose channel is `h` receives `hᴴ` times that, where `R = E[h hᴴ]`.
+    """
+
+    revision: int  # another number for each change
+    users: tuple[int, ...]  # their network-wide numbers
+    beams: Complexes  # [K, N], each of unit norm
+    power_w: Floats  # [K]
+
+
+class _Request(Table):
+    type: Literal["beams"]
+    after: int | None = None
+
+
+class Station(Handle):
+    """A running BS. `async for beams in station` gives the present beams, then each newer set.
+
+    A reader that is slower than the node skips to the newest.
+    """
+
+    @property
+    def beams(self) -> Beams:
+        """The present ones, in arrays of their own."""
+        node = self._driver.node
+        assert isinstance(node, BaseStation)
+        self._require_running()
+        sent = node.power.on_air
+        return Beams(sent.revision, sent.users, sent.beams.copy(), sent.power_w.copy())
+
+    async def next_beams(self, after: int | None = None) -> Beams:
+        """The present beams, as soon as their revision is not `after`."""
+        while (beams := self.beams).revision == after:
+            await self._next_tick()
+        return beams
+
+    async def __aiter__(self) -> AsyncIterator[Beams]:
+        revision = None
+        while True:
+            beams = await self.next_beams(revision)
+            revision = beams.revision
+            yield beams
+
+    async def _answer(self, request: Mapping[str, Any]) -> dict[str, Any]:
+        beams = await self.next_beams(validate(_Request, request, "request").after)
+        return {
+            "revision": beams.revision,
+            "antennas": beams.beams.shape[1],
+            "users": beams.users,
+            "power_w": beams.power_w.tolist(),
+            "beams": pack_beams(beams.beams),
+        }
+
+
+def open_station(
+    node_file: str | PathLike[str], *, insecure: bool = False
+) -> AbstractAsyncContextManager[Station]:
+    """Runs the BS of this `node.toml` for the length of an `async with`. Raises InputError."""
+    return open_node(node_file, "bs", build_station, Station, insecure)

@@ -1,0 +1,95 @@
+"""A BS's part of the certificate, for a monitor that holds no channels."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bsnode.beams import Served
+from bsnode.power import OnAir
+from cellbeam.arrays import Floats, from_db
+from cellbeam.certificate.margin import OPTIMAL_GAP_DB
+from cellbeam.certificate.surplus import Surplus
+from cellbeam.maths.gains import beam_gains
+from cellbeam.scenarios.settings import Settings
+from protocol.wire.fields import MAX_VALUE
+from protocol.wire.messages import PowerDemand
+from protocol.wire.statements import MAX_GAINS, CellStatement, UserStatement, pack_pairs
+
+# A share this far above the one aimed at is out of reach, and still close enough for `optimal`.
+_PROBE = float(from_db(0.4 * OPTIMAL_GAP_DB))
+
+
+class Stater:
+    """It works the numbers out once for each set of beams."""
+
+    def __init__(self, settings: Settings, cap_w: float | None) -> None:
+        self._settings, self._cap_w = settings, cap_w
+        self._stated: tuple[Served, float, bytes] | None = None
+
+    def statement(
+        self, served: Served, on_air: OnAir, guest_demands: Mapping[str, PowerDemand | None]
+    ) -> CellStatement | None:
+        """None while other beams are still on air."""
+        own = served.users
+        is_on_air = on_air.users == own.ids and (not own.ids or on_air.beams is served.beams)
+        if not is_on_air or len(own.ids) * len(served.weights) > MAX_GAINS:
+            return None
+        if self._stated is None or self._stated[0] is not served:
+            is_short = served.aim.share != 1 or self._settings.objective == "max-min"
+            share = min(max(served.aim.share * _PROBE, 1e-30), 1e30) if is_short else 1.0
+            self._stated = served, share, _values(served, share, self._settings.tol)
+        return CellStatement(
+            revision=on_air.revision,
+            user_count=len(own.ids),
+            columns=served.columns,
+            values=self._stated[2],
+            cap_w=self._cap_w,
+            share=self._stated[1],
+            guests=tuple(self._guests(served, on_air, guest_demands)) or None,
+        )
+
+    def _guests(
+        self, served: Served, on_air: OnAir, demands: Mapping[str, PowerDemand | None]
+    ) -> Iterator[UserStatement]:
+        """The monitor may not know their nodes. A node repeats its demand whenever it changes."""
+        own = served.users
+        for place, (user, host) in enumerate(zip(own.ids, own.hosts, strict=True)):
+            if host not in demands:
+                continue
+            revision, gain, heard_w = None, 0.0, 0.0
+            if (demand := demands[host]) is not None and user in demand.users:
+                at, target = demand.users.index(user), float(own.cell.targets[place])
+                revision, gain = on_air.revision, demand.gains[at]
+                heard_w = demand.power_w[at] * gain / target
+                if self._settings.algorithm == "paper":
+                    heard_w = heard_w * (1 + target) - float(on_air.power_w[place]) * gain
+            yield UserStatement(
+                user=user,
+                sinr_target_db=own.targets_db[place],
+                noise_w=float(own.noise_w[place]),
+                links=pack_pairs(sorted(own.links[place].items())),
+                revision=revision,
+                gain=gain,
+                interference_w=min(max(heard_w, 0.0), MAX_VALUE),
+            )
+
+
+def _values(served: Served, share: float, tol: float) -> bytes:
+    own, duals = served.users, served.weights
+    if not own.ids:
+        return duals.astype("<f8").tobytes()
+
+    def surpluses(targets: Floats) -> Floats:
+        surplus = Surplus.of_cell(served.correlations, duals, targets, tol)
+        return np.where(surplus.absent, np.minimum(surplus.at_most, 0.0), surplus.at_most)
+
+    at_targets = surpluses(own.cell.targets)
+    values = [
+        np.array(own.targets_db),
+        served.duals / own.lone_duals * (1 + 1e-12),
+        at_targets,
+        at_targets if share == 1 else surpluses(share * own.cell.targets),
+        duals,
+        np.maximum(beam_gains(served.correlations, served.beams).T.ravel(), 0.0),
+    ]
+    return np.concatenate(values).clip(-MAX_VALUE, MAX_VALUE).astype("<f8").tobytes()

@@ -1,0 +1,91 @@
+"""What nodes state, so that a monitor with no channels can add up a verdict."""
+
+import zlib
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cellbeam import limits
+from cellbeam.arrays import Floats, Indices
+from protocol.wire.fields import MAX_VALUE, Count, UserId, Value, Wire
+
+MAX_GAINS = 2**20  # in one BS's statement, so that it fits a frame
+
+
+def digest(matrix: bytes) -> int:
+    """Tells two versions of a link's matrix apart. It is never 0, which stands for none."""
+    return zlib.crc32(matrix) or 1
+
+
+def pack_pairs(pairs: object) -> bytes:
+    return np.array(pairs, dtype="<i8").tobytes()
+
+
+def unpack_pairs(packed: bytes) -> Indices:
+    """`[count, 2]`"""
+    if len(packed) % 16:
+        raise ValueError("pairs must take 16 bytes each")
+    return np.frombuffer(packed, "<i8").reshape(-1, 2)
+
+
+class UserStatement(Wire):
+    """What one user asks for, has reported, and measures."""
+
+    user: UserId
+    sinr_target_db: float = Field(ge=-limits.MAX_TARGET_DB, le=limits.MAX_TARGET_DB)
+    noise_w: float = Field(ge=limits.MIN_LEVEL, le=limits.MAX_LEVEL)
+    # Pairs of a BS and a digest. None while the user has newer matrices than it has reported.
+    links: bytes | None = Field(default=None, max_length=16 * limits.MAX_BASE_STATIONS)
+    revision: Count | None = None  # of the transmission measured; None with no fresh measurement
+    gain: Value = 0.0
+    interference_w: Value = 0.0
+    error_db: Value = 0.0  # the standard error of the SINR that these give
+    averaging: bool | None = None  # it has too few measurements to know that
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        unpack_pairs(self.links or b"")
+        return self
+
+
+class CellNumbers(NamedTuple):
+    """For a BS's K users, and the C users that it reaches, of which its own come first."""
+
+    targets_db: Floats  # [K]
+    own_terms: Floats  # [K]: the most that each surplus could be, with no other user
+    surpluses: Floats  # [K]
+    probed: Floats  # [K]: the surpluses with every target times the statement's share
+    duals: Floats  # [C]: behind those
+    gains: Floats  # [K, C]: of the beams on air
+
+
+class CellStatement(Wire):
+    """One BS's part of the certificate, from its own matrices."""
+
+    revision: Count  # of its transmission
+    user_count: Count
+    columns: bytes  # pairs of a user and a digest
+    values: bytes
+    cap_w: float | None = Field(default=None, gt=0, le=MAX_VALUE)
+    share: float = Field(default=1.0, gt=0, le=MAX_VALUE)
+    guests: tuple[UserStatement, ...] | None = Field(default=None, max_length=limits.MAX_USERS)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        count, width = self.user_count, len(unpack_pairs(self.columns))
+        if width < count or len(self.values) != 8 * (4 * count + width + count * width):
+            raise ValueError("values must fit the columns")
+        reals = np.frombuffer(self.values, "<f8")
+        if not (np.abs(reals) <= MAX_VALUE).all() or (reals[4 * count :] < 0).any():
+            raise ValueError(f"values must be at most {MAX_VALUE:g}, and duals and gains positive")
+        return self
+
+    @cached_property
+    def numbers(self) -> CellNumbers:
+        reals, count = np.frombuffer(self.values, "<f8"), self.user_count
+        width = len(self.columns) // 16
+        targets_db, own_terms, surpluses, probed = reals[: 4 * count].reshape(4, count)
+        table = reals[4 * count :].reshape(count + 1, width)
+        return CellNumbers(targets_db, own_terms, surpluses, probed, table[0], table[1:])

@@ -1,0 +1,134 @@
+"""Adds the base stations' statements up to bounds, in time that is linear in their size."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.sparse import csr_array, identity
+from scipy.sparse.linalg import gmres
+
+from cellbeam.arrays import Floats, Indices, Mask
+from cellbeam.certificate.bounds import least_total_w
+from cellbeam.certificate.surplus import NEGLIGIBLE
+from cellbeam.problem import Problem
+from protocol.wire.statements import CellStatement, unpack_pairs
+from testbed.judging.assessment import Places
+from testbed.judging.readings import Claim
+
+_GMRES_STEPS, _GMRES_RESTARTS = 100, 3
+
+
+class Ledger:
+    """For the `counted` users, each of whom is on air at one of the stating BSs."""
+
+    def __init__(
+        self,
+        outline: Problem,
+        places: Places,
+        counted: Mask,
+        cells: Mapping[int, CellStatement],
+        claims: Mapping[int, Claim],
+    ) -> None:
+        self._outline, self._counted, self._cells = outline, counted, cells
+        self._columns: dict[int, Indices] = {}  # by BS: each column's place, or -1
+        self._is_linked: dict[int, Mask] = {}  # the BS has a matrix for that column
+        self.duals = np.zeros(outline.user_count)  # each as its own BS has it
+        self.stale: str | None = None  # a BS that works from other data than its users report
+        reported = {
+            (places[user], bs, digest)
+            for user, claim in claims.items()
+            if user in places
+            for bs, digest in unpack_pairs(claim.statement.links or b"").tolist()
+        }
+        for bs, cell in cells.items():
+            columns = unpack_pairs(cell.columns).tolist()
+            at = np.array([places.get(user, -1) for user, _ in columns], dtype=np.intp)
+            self._columns[bs] = at = np.where(counted[at], at, -1)
+            self._is_linked[bs] = np.array([digest != 0 for _, digest in columns], dtype=bool)
+            for place, (user, digest) in zip(at.tolist(), columns, strict=True):
+                if place >= 0 and digest and (place, bs, digest) not in reported:
+                    self.stale = f"bs{bs} does not yet hold the newest channel of user {user}"
+            own, numbers = at[: cell.user_count], cell.numbers
+            self.duals[own[own >= 0]] = numbers.duals[: len(own)][own >= 0]
+            if (own < 0).any() or (numbers.targets_db != outline.sinr_target_db[own]).any():
+                self.stale = f"bs{bs} does not yet hold the newest targets of its users"
+
+    @property
+    def caps_w(self) -> Floats:
+        return np.array([cell.cap_w or math.inf for cell in self._cells.values()])
+
+    def by_bs_w(self, power_w: Floats) -> Floats:
+        by_bs = np.bincount(self._outline.serving_bs, power_w, self._outline.bs_count)
+        return by_bs[list(self._cells)].astype(np.float64)
+
+    def lower_bound_w(self, share: float = 1.0) -> float:
+        """For `share` times the targets. It is inf if the duals prove that out of reach."""
+        if self.stale or not self.duals.any():
+            return 0.0
+        return least_total_w(self._value(), self._surpluses(share), self.caps_w)
+
+    def most_share(self) -> float:
+        """Of the targets, that any design within the caps could give to all."""
+        if self.stale or not self.duals.any():
+            return math.inf
+        share = max(cell.share for cell in self._cells.values() if cell.user_count)
+        surpluses = self._surpluses(share)
+        spent = float(surpluses[surpluses > 0] @ self.caps_w[surpluses > 0])
+        # Raising the targets by a factor lowers each surplus by at least that factor.
+        return share * max(spent / self._value() * (1 + 1e-12), 1.0)
+
+    def gains(self) -> csr_array:
+        """`[U, U]`: what the row's user gets for each watt on the column's beam, as reported."""
+        rows, columns, values = [np.empty(0, np.intp)], [np.empty(0, np.intp)], [np.empty(0)]
+        for bs, cell in self._cells.items():
+            at = self._columns[bs]
+            beams, users = np.nonzero((at[: cell.user_count, None] >= 0) & (at >= 0))
+            rows.append(at[users])
+            columns.append(at[beams])
+            values.append(cell.numbers.gains[beams, users])
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        return csr_array(entries, shape=(len(self.duals),) * 2)
+
+    def _value(self) -> float:
+        return math.fsum((self.duals * self._outline.noise_w).tolist()) * (1 - 1e-15)
+
+    def _surpluses(self, share: float) -> Floats:
+        """Each BS's largest, or 0, for the duals that their own BSs hold.
+
+        A BS may have used other values for its neighbours' duals. If the true ones are all at
+        least `1 − ε` times those, a surplus `t` is at most `(1 − ε) t + ε ·` the user's own term.
+        """
+        largest = np.zeros(len(self._cells))
+        for index, (bs, cell) in enumerate(self._cells.items()):
+            numbers, at = cell.numbers, self._columns[bs]
+            used = self._is_linked[bs] & (numbers.duals > 0)
+            held = np.where(at >= 0, self.duals[at], 0.0)
+            short = 1 - float((held[used] / numbers.duals[used]).clip(max=1).min(initial=1.0))
+            stated, stated_share = numbers.surpluses, 1.0
+            if cell.share <= share and (share < 1 or cell.share > 1):
+                stated, stated_share = numbers.probed, cell.share
+            elif share < 1:
+                stated = numbers.probed + numbers.own_terms * (1 / share - 1 / cell.share)
+                stated_share = share
+            own_terms = numbers.own_terms / stated_share
+            surpluses = (1 - short) * stated + short * own_terms
+            largest[index] = surpluses[surpluses > NEGLIGIBLE * own_terms].max(initial=0.0)
+        return largest
+
+
+def needed_power_w(leaks: csr_array, power_w: Floats, shortfalls: Floats) -> Floats | None:
+    """What these beams need to meet the targets exactly, or None if that is not found.
+
+    `leaks` is each beam's share of each user's interference, and `shortfalls` are the targets
+    over the SINRs. Near the limit, a tiny shortfall can take far more power to make good.
+    """
+    system = identity(len(power_w), format="csr") - leaks.multiply(shortfalls[:, None])
+    rises, failed = gmres(
+        system,
+        shortfalls - 1,
+        rtol=1e-8,
+        atol=1e-15,
+        restart=_GMRES_STEPS,
+        maxiter=_GMRES_RESTARTS,
+    )
+    return None if failed or not (rises > -1).all() else np.asarray(power_w * (1 + rises))

@@ -1,0 +1,145 @@
+"""A user node inside your own program, which feeds it what it measures. See docs/radios.md."""
+
+import time
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
+from numbers import Integral, Real
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import StrictBytes
+
+from cellbeam import limits
+from cellbeam.arrays import traces
+from cellbeam.errors import InputError
+from cellbeam.files.validation import validate
+from cellbeam.maths.correlation import MatrixError, cleaned
+from cellbeam.scenarios.settings import Table
+from protocol.runtime.embedded import open_node
+from protocol.runtime.handle import Handle
+from protocol.transport.driver import Driver
+from usernode.from_file import build_fed_user_node
+from usernode.node import UserNode
+
+__all__ = ["Users", "open_users"]
+
+
+class _Channels(Table):
+    type: Literal["channels"]
+    user: int
+    matrices: StrictBytes
+
+
+class _Measurement(Table):
+    type: Literal["measurement"]
+    user: int
+    gain: float
+    interference_w: float
+    revision: int | None = None
+
+
+class Users(Handle):
+    """A running user node. What it refuses raises InputError, and changes nothing."""
+
+    def __init__(self, driver: Driver) -> None:
+        super().__init__(driver)
+        assert isinstance(driver.node, UserNode) and driver.node.fed is not None
+        self._node, self._radio = driver.node, driver.node.fed
+
+    @property
+    def users(self) -> tuple[int, ...]:
+        """The network-wide numbers of its users."""
+        return self._node.users
+
+    def serving_bs(self, user: int) -> int:
+        """Whose beam this user is to measure. It changes in a handover."""
+        return self._node.serving_bs[self._place(user)]
+
+    def set_channels(self, user: int, correlations: ArrayLike) -> None:
+        """`[M, N, N]`: the long-term `E[h hᴴ]` from each BS, all zero where it is not heard.
+
+        Each change sets the whole network to work again, so give them only when they matter.
+        """
+        place, radio = self._place(user), self._radio
+        try:
+            matrices = np.array(correlations, dtype=np.complex128)
+        except (TypeError, ValueError):
+            raise InputError(f"user {user}: the channels must be an array of numbers") from None
+        known = radio.correlations()
+        antennas = radio.antennas or (known.shape[-1] if known.any() else None)
+        size = antennas or min(
+            max(matrices.shape[-1] if matrices.ndim else 1, 1), limits.MAX_ANTENNAS
+        )
+        if matrices.shape != (radio.bs_count, size, size):
+            raise InputError(
+                f"user {user}: the channels have shape {list(matrices.shape)}; it must be "
+                f"[{radio.bs_count}, {size}, {size}]: base stations, antennas, antennas"
+            )
+        try:
+            matrices = cleaned(matrices)
+        except MatrixError as error:
+            raise InputError(f"user {user}: the matrix from bs{error.index} {error}") from None
+        if (strongest := traces(matrices).max()) < limits.MIN_LEVEL:
+            raise InputError(f"user {user}: it hears no BS, since no trace is above {strongest:g}")
+        shape = radio.bs_count, len(self.users), size, size
+        estimates = known.copy() if known.shape == shape else np.zeros(shape, dtype=np.complex128)
+        estimates[:, place] = matrices
+        radio.feed_estimates(estimates)
+        self._driver.wake()
+
+    def add_measurement(
+        self, user: int, *, gain: float, interference_w: float, revision: int | None = None
+    ) -> None:
+        """One raw measurement, which the node averages in decibels. Give several a second.
+
+        Args:
+            gain: what the user receives for each watt on its own beam, as a mean over fading.
+            interference_w: all else that it receives, noise included.
+            revision: of the serving BS's beams that were measured. By default, the present ones.
+        """
+        place = self._place(user)
+        for name, value in (("gain", gain), ("interference_w", interference_w)):
+            if not (
+                isinstance(value, Real) and limits.MIN_LEVEL <= float(value) <= limits.MAX_LEVEL
+            ):
+                raise InputError(
+                    f"user {user}: {name} is {value!r}; it must be a number from "
+                    f"{limits.MIN_LEVEL:g} to {limits.MAX_LEVEL:g}, and not in decibels"
+                )
+        if revision is not None and not isinstance(revision, Integral):
+            raise InputError(f"user {user}: revision is {revision!r}; it must be a whole number")
+        now_s = time.monotonic()
+        self._radio.feed_measurement(place, float(gain), float(interference_w), revision, now_s)
+        self._driver.wake()
+
+    def _place(self, user: int) -> int:
+        self._require_running()
+        if user not in self.users:
+            raise InputError(f"user {user!r} is not one of {self.name}'s: {list(self.users)}")
+        return self.users.index(user)
+
+    async def _answer(self, request: Mapping[str, Any]) -> dict[str, Any]:
+        if request.get("type") == "channels":
+            channels, count = validate(_Channels, request, "request"), self._radio.bs_count
+            size = round((len(channels.matrices) / 16 / count) ** 0.5)
+            if len(channels.matrices) != 16 * count * size**2:
+                raise InputError(f"matrices: must be {count} × N × N complex numbers of 16 bytes")
+            values = np.frombuffer(channels.matrices, "<c16").reshape(count, size, size)
+            self.set_channels(channels.user, values)
+            return {"serving_bs": self.serving_bs(channels.user)}
+        if request.get("type") != "measurement":
+            raise InputError('request: type: must be "channels" or "measurement"')
+        said = validate(_Measurement, request, "request")
+        self.add_measurement(
+            said.user, gain=said.gain, interference_w=said.interference_w, revision=said.revision
+        )
+        return {"serving_bs": self.serving_bs(said.user)}
+
+
+def open_users(
+    node_file: str | PathLike[str], *, insecure: bool = False
+) -> AbstractAsyncContextManager[Users]:
+    """Runs the users of this `node.toml` for the length of an `async with`. Raises InputError."""
+    return open_node(node_file, "users", build_fed_user_node, Users, insecure)
