@@ -8,11 +8,19 @@ from cellbeam.arrays import Complexes, Floats, Mask
 from cellbeam.scenarios.settings import Algorithm
 
 
+class Proof(NamedTuple):
+    """The duals that proved an overload, and the share of the targets that they stood for."""
+
+    weights: Floats
+    share: float
+
+
 class Aim(NamedTuple):
     """What power control is to reach."""
 
     share: float = 1.0  # of each user's target
     planned_w: Floats | None = None  # what the shared model expects that to take
+    proof: Proof | None = None  # where the duals have since come down to a bounded power
 
 
 class Served(NamedTuple):

@@ -35,9 +35,12 @@ class Stater:
         if not is_on_air or len(own.ids) * len(served.weights) > MAX_GAINS:
             return None
         if self._stated is None or self._stated[0] is not served:
-            is_short = served.aim.share != 1 or self._settings.objective == "max-min"
-            share = min(max(served.aim.share * _PROBE, 1e-30), 1e30) if is_short else 1.0
-            self._stated = served, share, _values(served, share, self._settings.tol)
+            duals, share = served.weights, served.aim.share
+            if (proof := served.aim.proof) is not None and len(proof.weights) == len(duals):
+                duals, share = proof
+            if share != 1 or self._settings.objective == "max-min":
+                share = min(max(share * _PROBE, 1e-30), 1e30)
+            self._stated = served, share, _values(served, duals, share, self._settings.tol)
         return CellStatement(
             revision=on_air.revision,
             user_count=len(own.ids),
@@ -74,8 +77,8 @@ class Stater:
             )
 
 
-def _values(served: Served, share: float, tol: float) -> bytes:
-    own, duals = served.users, served.weights
+def _values(served: Served, duals: Floats, share: float, tol: float) -> bytes:
+    own = served.users
     if not own.ids:
         return duals.astype("<f8").tobytes()
 
@@ -86,7 +89,7 @@ def _values(served: Served, share: float, tol: float) -> bytes:
     at_targets = surpluses(own.cell.targets)
     values = [
         np.array(own.targets_db),
-        served.duals / own.lone_duals * (1 + 1e-12),
+        duals[: len(own.ids)] / own.lone_duals * (1 + 1e-12),
         at_targets,
         at_targets if share == 1 else surpluses(share * own.cell.targets),
         duals,

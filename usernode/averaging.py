@@ -10,6 +10,7 @@ import math
 _MEMORIES = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
 # In standard errors. At a thousand samples a second, chance passes it about once in days.
 _ALARM = 6.0
+_REFINEMENT = 2.0  # standard errors, below which a correction is not worth improving
 _NOISE_MEMORY = 512  # samples, for the estimate of the noise
 _FIRST_NOISE_SAMPLES = 4
 _ENOUGH_SAMPLES = 128  # for a verdict
@@ -81,4 +82,5 @@ class Averager:
         # Each time that the samples since the alarm have doubled, their mean is worth taking.
         self._doubt = self._spreads[-1]
         self._refine_at = 2 * self._count if self._count < _MEMORIES[-1] else math.inf
-        return self.error if abs(self.error) > self._resolution else 0.0
+        is_worth_it = self.error**2 > max(_REFINEMENT**2 * self.variance, self._resolution**2)
+        return self.error if is_worth_it else 0.0

@@ -118,6 +118,11 @@ class FedRadio:
         if revision is not None:
             self._changed |= self.tracks[place].add(revision, gain, interference_w, now_s)
 
+    @property
+    def resolution(self) -> float:
+        """A relative change of demand that is lost in the noise."""
+        return min(track.error_db for track in self.tracks) / _DB / 10
+
     def lacking(self, places: Sequence[int]) -> str | None:
         """What these users need, and have not been fed lately."""
         for place in places:

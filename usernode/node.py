@@ -195,8 +195,9 @@ class UserNode(Node):
             self.link(bs_name(bs)).put(demand)
 
     def _close(self, first_w: Sequence[float], second_w: Sequence[float]) -> bool:
+        least = max(self.settings.quiet_change, self.fed.resolution if self.fed else 0.0)
         return len(first_w) == len(second_w) and all(
-            math.isclose(one, other, rel_tol=self.settings.quiet_change)
+            math.isclose(one, other, rel_tol=least)
             for one, other in zip(first_w, second_w, strict=True)
         )
 

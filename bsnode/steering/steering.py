@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bsnode.backhaul import Neighbourhood, Statement
-from bsnode.beams import Aim, Served
+from bsnode.beams import Aim, Proof, Served
 from bsnode.change import relative_change
 from bsnode.duals import DualThread
 from bsnode.steering import tuning
@@ -59,6 +59,7 @@ class Steering:
         self._has_beams = False  # that the model expects to reach the aim
         self._upset_s = -math.inf  # when a user last came or went
         self._keys = b""
+        self._proof: Proof | None = None
 
     def step(self, dual: DualThread, around: Neighbourhood, now_s: float, new_csi: bool) -> None:
         """Moves the duals, the price and the beams, and decides what to say and whom to serve."""
@@ -195,7 +196,9 @@ class Steering:
         if not any(sheet.user_count for sheet in view.sheets):
             self._aim_at(1.0)
             return None
-        finding = self._shared.step(view, now_s)
+        phase, finding = self._shared.phase, self._shared.step(view, now_s)
+        if phase != self._shared.phase:
+            self._proof = Proof(dual.weights, self.aim.share) if self._shared.phase % 2 else None
         point, count = finding.point, len(dual.own.ids)
         weights = _duals_for(dual, point, np.zeros(len(dual.keys)))
         price = float(point.prices[point.model.places[self._bs]]) if count else 1.0
@@ -209,7 +212,9 @@ class Steering:
         planned_w = point.power_w[point.model.find(dual.keys[:count])[0]]
         last_w = self.aim.planned_w
         if self.change or last_w is None or relative_change(last_w, planned_w) > quiet:
-            self.aim = Aim(point.share, planned_w)
+            # Duals at the caps are a proof themselves.
+            proof = self._proof if point.limit is Limit.CEILING else None
+            self.aim = Aim(point.share, planned_w, proof)
         self._has_beams = not finding.is_searching
         self._is_stressed |= price > 1 or point.limit in (Limit.CAPS, Limit.CEILING)
         return finding

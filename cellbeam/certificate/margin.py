@@ -35,11 +35,6 @@ def has_cap(problem: Problem) -> bool:
     return caps_w is not None and bool(np.isfinite(caps_w[problem.serving_bs]).any())
 
 
-def has_uncapped_user(problem: Problem) -> bool:
-    caps_w = problem.max_power_w
-    return caps_w is None or math.isinf(caps_w[problem.serving_bs].max())
-
-
 def require_cap(problem: Problem) -> None:
     if not has_cap(problem):
         raise InputError(

@@ -1,5 +1,6 @@
 """A node's `node.toml`. docs/hosts.md describes its keys."""
 
+import re
 from pathlib import Path
 from typing import Any, Self
 
@@ -31,7 +32,7 @@ _WITHOUT_CHANNELS = ("serving_bs", "sinr_target_db", "noise_w")
 class RadioTable(Table):
     """Where a node's real radio is: in a Python class, or behind a socket."""
 
-    class_name: str | None = Field(default=None, pattern=r"^[\w.]+:\w+$")  # module:Class
+    class_name: str | None = None
     options: dict[str, Any] | None = None  # the class's keyword arguments
     socket: str | None = None  # ipc://PATH or tcp://HOST:PORT
     public_key: Key | None = None  # of the program that may call the socket
@@ -41,6 +42,8 @@ class RadioTable(Table):
         if (self.class_name is None) == (self.socket is None):
             raise ValueError("give either class_name or socket")
         if self.socket is None:
+            if not re.fullmatch(r"\w[\w.]*:\w+", self.class_name or ""):
+                raise ValueError("class_name: must be module:Class, such as lab.radios:Usrp")
             if self.public_key is not None:
                 raise ValueError("public_key: it goes with socket, not with class_name")
             return self

@@ -6,7 +6,6 @@ from random import Random
 import numpy as np
 
 from cellbeam.certificate.bounds import bs_power_w
-from cellbeam.certificate.margin import has_uncapped_user
 from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.scenario import Scenario, build_scenario
 from cellbeam.scenarios.schema import ScenarioFile
@@ -93,7 +92,9 @@ def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings
         forget_s=rng.choice((2.0, 2.0, 4.0)),
         delay_ms=rng.choice((0.0, 5.0, 20.0)),
     )
-    if is_max_min and has_uncapped_user(problem):  # which a threshold does not go with
+    if (
+        is_max_min and caps_w is not None and np.isinf(caps_w).any()
+    ):  # which a threshold does not go with
         return settings.model_copy(update={"report_threshold_db": None})
     return settings
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
-from cellbeam.certificate.margin import has_uncapped_user
+from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
@@ -32,6 +32,11 @@ def draw_length_s(seed: int) -> float:
 
 def chaos_scenario(seed: int) -> Scenario:
     return draw_scenario(Random(f"network {seed}"), draw_length_s(seed))
+
+
+def _has_uncapped_user(problem: Problem) -> bool:
+    caps_w = problem.max_power_w
+    return caps_w is None or math.isinf(caps_w[problem.serving_bs].max())
 
 
 class ChaosSimulation(Simulation):
@@ -99,7 +104,7 @@ class ChaosSimulation(Simulation):
             partial = partial or settings.report_threshold_db is not None
             served = assessment.truth.with_users(assessment.result.admitted)
             exact = not partial and settings.algorithm != "single-cell"
-            if settings.objective == "max-min" and has_uncapped_user(served):
+            if settings.objective == "max-min" and _has_uncapped_user(served):
                 return True  # the best share may then take unbounded power
             return not exact or solve(served, objective=settings.objective).status != "optimal"
         return status in ("optimal", "infeasible") or self._rests_at_a_cap()
@@ -108,7 +113,9 @@ class ChaosSimulation(Simulation):
         """Under a threshold the bound that the nodes can state is weaker than the true one."""
         settings = self.settings
         is_exact = settings.report_threshold_db is None and not settings.pilots
-        is_bounded = settings.objective != "max-min" or not has_uncapped_user(self.scenario.problem)
+        is_bounded = settings.objective != "max-min" or not _has_uncapped_user(
+            self.monitor.assessment.truth
+        )
         return is_exact and is_bounded and settings.algorithm != "single-cell"
 
     def _rests_at_a_cap(self) -> bool:

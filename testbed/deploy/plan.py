@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellbeam.certificate.margin import has_uncapped_user
 from cellbeam.errors import InputError
 from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
@@ -43,7 +42,8 @@ def check_network(scenario: Scenario) -> None:
             "max-min needs the base stations' shared model, which only the algorithm fast with "
             "lookahead has"
         )
-    if settings.report_threshold_db is not None and has_uncapped_user(problem):
+    is_capped = problem.max_power_w is not None and np.isfinite(problem.max_power_w).all()
+    if settings.report_threshold_db is not None and not is_capped:
         raise InputError(
             "max-min with report_threshold_db needs a cap on every BS: one with none would "
             "spend without limit, and drown the users who do not report it"

@@ -88,7 +88,8 @@ class Readings:
         """`feasible` once every user has averaged enough, and gets the power that it asks for."""
         if self.is_averaging[users].any():
             return "not_converged", "the users are still averaging their measurements"
-        is_granted = all(station.unmet_demand <= tol for station in snapshot.stations.values())
+        slack = max(tol, 10 ** (self.error_db[users].max() / 10) - 1)
+        is_granted = all(station.unmet_demand <= slack for station in snapshot.stations.values())
         if settled and is_granted and self.is_current[users].all():
             return "feasible", NOISY
         return "not_converged", "the powers have not settled on the targets"

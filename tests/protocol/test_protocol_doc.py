@@ -23,6 +23,9 @@ SECTIONS = dict(re.findall(r"^#+ `?(.*?)`?\n(.*?)(?=^#|\Z)", PAGE, re.MULTILINE 
 FRAMES, MESSAGES = get_args(messages.Frame), get_args(messages.Message)
 
 
+SHARED_PARTS = {"Sheet": "sheet", "UserStatement": "A user's statement"}
+
+
 def blocks(label):
     return re.findall(rf"```{label}\n(.*?)```", PAGE, re.DOTALL)
 
@@ -39,11 +42,11 @@ def parts(annotation):
 
 
 def assert_described(model, section, common=()):
-    """A part has a section named after its field or class, or stands in its owner's table."""
+    """A part has a section of its own, or else stands in its owner's table."""
     fields = set(model.model_fields) - set(common)
     for name, field in model.model_fields.items():
         for part in set(parts(field.annotation)) - set(MESSAGES):
-            if own := {name, part.__name__.lower()} & SECTIONS.keys():
+            if own := {name, SHARED_PARTS.get(part.__name__)} & SECTIONS.keys():
                 assert_described(part, own.pop())
             else:
                 fields |= set(part.model_fields)
