@@ -28,6 +28,9 @@ from usernode.noisy_radio import NoisyRadio
 from usernode.power import demand_w
 from usernode.radio import Measurement, Radio
 
+# A restarted BS counts on from a random number, and cannot use what measured its earlier life.
+_REVISIONS_IN_A_LIFE = 2**32
+
 
 class UserNode(Node):
     """`users` are the network-wide numbers of the users in `script`.
@@ -189,7 +192,12 @@ class UserNode(Node):
         last = self._demands.get(bs)
         granted_w = [measured.power_w for measured in served.values()]
         # Silent once the BS both knows the demand and grants it.
-        is_known = last and last.users == demand.users and self._close(demand.power_w, last.power_w)
+        is_known = (
+            last is not None
+            and 0 <= demand.revision - last.revision < _REVISIONS_IN_A_LIFE
+            and last.users == demand.users
+            and self._close(demand.power_w, last.power_w)
+        )
         if not (is_known and self._close(demand.power_w, granted_w)):
             self._demands[bs] = demand
             self.link(bs_name(bs)).put(demand)

@@ -155,13 +155,20 @@ class Monitor(Node):
         flags = report.settled, report.barred, report.deciding, report.twins
         return report.users, report.power_w, report.beams, report.duals, flags
 
+    def _is_cut_off(self, station: BsTelemetry, silent: Sequence[str]) -> bool:
+        """From a neighbour that lives. It then rests for lack of news, which is no verdict."""
+        return any(
+            silence_s >= self.settings.silence_s and name in self.vouched_s and name not in silent
+            for name, silence_s in station.neighbour_silence_s.items()
+        )
+
     def _work(self, now_s: float) -> float:
         self._started_s = min(self._started_s, now_s)
         silent = self.silent(now_s)
         if self.up_s is None and not silent:
             self.up_s = now_s
         stations = [t for t in self.telemetry.values() if isinstance(t, BsTelemetry)]
-        all_settled = all(station.settled for station in stations)
+        all_settled = all(t.settled and not self._is_cut_off(t, silent) for t in stations)
         self._settled_s = min(self._settled_s, now_s) if all_settled else math.inf
         if self._has_news or (silent, self.twins) != (self._silent, self._twins):
             self.is_current = False

@@ -63,6 +63,11 @@ def test_a_dead_backhaul_is_never_called_optimal():
     assert_meets_targets(outcome.problem, outcome.as_json())
 
 
+@pytest.mark.parametrize("delay_ms", [700, 2000, 3500])
+def test_a_slow_backhaul_is_waited_for(delay_ms):
+    assert simulation_of("square", delay_ms=delay_ms).run(200).result.status == "optimal"
+
+
 def test_a_settled_network_sends_only_keepalives():
     simulation = simulation_of("pair")
     simulation.run(5)

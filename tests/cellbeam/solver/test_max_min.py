@@ -11,7 +11,7 @@ from cellbeam.certificate.margin import certify_margin
 from tests.helpers.commands import cellbeam
 from tests.helpers.networks import KINDS, bs_power_w, network, raised, sinr, with_caps
 from tests.helpers.reference import field_case
-from tests.helpers.sdp import sdp_total_power_w
+from tests.helpers.sdp import sdp_cap_share
 
 
 def capped(problem, seed):
@@ -37,13 +37,13 @@ def test_the_beams_reach_the_margin_and_the_bound_is_above_it(kind, seed):
     assert result.status == ("optimal" if gap_db <= 0.01 else "feasible")
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3])  # on 2 the SDP solver is unsure
+@pytest.mark.parametrize("seed", range(4))
 def test_the_sdp_agrees(seed):
     problem = capped(load("pair"), seed)
     result = solve(problem, objective="max-min")
     assert result.status == "optimal"
-    assert sdp_total_power_w(raised(problem, result.target_margin_db - 0.02)) < np.inf
-    assert sdp_total_power_w(raised(problem, result.margin_bound_db + 0.02)) == np.inf
+    assert sdp_cap_share(raised(problem, result.target_margin_db - 0.02)) < 1
+    assert sdp_cap_share(raised(problem, result.margin_bound_db + 0.02)) > 1
 
 
 @pytest.mark.parametrize("name", ["etoile", "uma21", "textbook-16x3"])
