@@ -16,11 +16,10 @@ print(*tomllib.load(sys.stdin.buffer)["project"]["dependencies"], sep="\n")' \
     && python3 -m pip --python /opt/cellbeam/bin/python install --quiet --no-compile \
         --requirement /tmp/requirements.txt \
     && cd /opt/cellbeam/lib/python3*/site-packages \
-    && find scipy matplotlib mpl_toolkits h5py -name tests -prune -exec rm -r {} + \
-    && python3 -m compileall -qq -j 0 -x /tests/ .
+    && find scipy matplotlib mpl_toolkits h5py -name tests -prune -exec rm -r {} +
 COPY . /source
 RUN python3 -m pip wheel --quiet --no-deps --wheel-dir /tmp/built /source \
-    && python3 -m pip --python /opt/cellbeam/bin/python install --quiet --no-deps \
+    && python3 -m pip --python /opt/cellbeam/bin/python install --quiet --no-deps --no-compile \
         --no-warn-script-location --root /built /tmp/built/*.whl
 
 FROM ${BASE_IMAGE}
@@ -33,6 +32,12 @@ RUN if ! command -v tc >/dev/null; then \
     && setcap cap_net_admin=ep "$(readlink -f "$(command -v tc)")"
 COPY --from=build /opt/cellbeam /opt/cellbeam
 COPY --from=build /built /
+# Nodes cannot write bytecode, and the base image may have none even for Python's own library.
+# Unchecked, so that it stays valid whatever a layer does to the files' times.
+RUN /opt/cellbeam/bin/python -c 'import compileall, py_compile, re, sysconfig; \
+[compileall.compile_dir(sysconfig.get_path(part), force=True, quiet=2, workers=0, \
+rx=re.compile("/tests?/"), invalidation_mode=py_compile.PycInvalidationMode.UNCHECKED_HASH) \
+for part in ("stdlib", "purelib")]'
 ENV PATH=/opt/cellbeam/bin:$PATH
 USER 10001:10001
 CMD ["cellbeam", "--help"]

@@ -50,6 +50,7 @@ services:
       - users5:/nodes/users5
       - users6:/nodes/users6
       - monitor:/nodes/monitor
+      - operator:/nodes/operator
 
   bs0:
     <<: *node
@@ -246,6 +247,21 @@ services:
       test: ["CMD", "cellbeam", "monitor", "/node/node.toml", "--health-file", "/tmp/health.json", "--health"]
       interval: 30s
 
+  # Not started by `up`. Try: docker compose run --rm operator status
+  operator:
+    image: ${CELLBEAM_IMAGE:-cellbeam}
+    pull_policy: never
+    profiles: [control]
+    entrypoint: ["cellbeam", "control", "/node/node.toml"]
+    command: [status]
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    dns: [127.0.0.1]
+    dns_search: [.]
+    volumes: ["operator:/node:ro"]
+    networks: [telemetry]
+
 networks:
   backhaul: {internal: true}
   air: {internal: true}
@@ -268,3 +284,4 @@ volumes:
   users5: {}
   users6: {}
   monitor: {}
+  operator: {}

@@ -128,6 +128,12 @@ class CsiThread:
         self._own_changed = False
         self._changed_neighbours: dict[str, None] = {}  # a set whose order is the same every run
 
+    def use_peers(self, peers: Mapping[str, Peer]) -> None:
+        """Users may already report links to a BS that only now becomes a neighbour."""
+        if peers.keys() - self._peers.keys():
+            self._own_changed, self._version = True, self._version + 1
+        self._peers = peers
+
     def neighbours_in(self, attach: Attach) -> set[str]:
         """The BSs that will be sent these users' matrices."""
         names = {bs_name(bs) for entry in attach.users for bs in entry.links if bs != self._index}

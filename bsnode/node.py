@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from bsnode.backhaul import Backhaul
 from bsnode.beams import update_beams
@@ -32,6 +32,7 @@ from protocol.wire.messages import (
     Transmission,
 )
 from protocol.wire.packing import pack_beams
+from protocol.wire.sheet import MAX_SHEETS
 
 
 class BaseStation(Node):
@@ -61,8 +62,7 @@ class BaseStation(Node):
         )
         self.csi = CsiThread(index, antennas, peers, coordinates, first_revision % 2**31)
         self.dual = DualThread(index, settings, self.csi.own)
-        station_count = len({name, *(peer.name for peer in peers.values() if peer.role == "bs")})
-        self.steering = Steering(index, settings, max_power_w or math.inf, station_count)
+        self.steering = Steering(index, settings, max_power_w or math.inf, self._station_count())
         self.served = update_beams(settings.algorithm, self.dual, self.steering.aim)
         self.power = PowerThread(settings, antennas, first_revision)
 
@@ -77,6 +77,37 @@ class BaseStation(Node):
 
         self._demands: dict[str, PowerDemand] = {}
         self._settled = True
+
+    def use_peers(self, peers: Mapping[str, Peer]) -> None:
+        super().use_peers(peers)
+        self.csi.use_peers(self.peers)
+        self.steering.can_widen = self._station_count() <= MAX_SHEETS
+        self._dual_pace.wake()
+
+    def describe(self, now_s: float) -> dict[str, Any]:
+        on_air = self.power.on_air
+        return super().describe(now_s) | {
+            "users": on_air.users,
+            "barred": sorted(self.steering.admission.barred),
+            "power_w": float(on_air.power_w.sum()),
+            "round_trip_s": self._round_trips_s(now_s),
+        }
+
+    def _station_count(self) -> int:
+        return len({self.name, *(peer.name for peer in self.peers.values() if peer.role == "bs")})
+
+    def _round_trips_s(self, now_s: float) -> dict[str, float]:
+        oldest_s = now_s - self.settings.silence_s
+        return {
+            name: trip_s
+            for name, link in self.links.items()
+            if self.is_backhaul(name)
+            and link.heard_s > oldest_s
+            and (trip_s := link.round_trip_s) is not None
+        }
+
+    def _has_said_goodbye(self, link: Link) -> bool:
+        return link.inbox.values.get(("attach",)) == Attach(users=())
 
     def _check(self, peer: Peer, messages: Sequence[Message]) -> None:
         if peer.role == "users":
@@ -240,6 +271,7 @@ class BaseStation(Node):
                 name: min(now_s - self.links[name].heard_s, 1e9)
                 for name in {**self.csi.own.forwards, **self.csi.foreign}
             },
+            round_trip_s=self._round_trips_s(now_s) or None,
             twins=self.twins or None,
             statement=self._stater.statement(self.served, on_air, self._guest_demands(now_s)),
             counters=self._counters(),

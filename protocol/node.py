@@ -9,8 +9,9 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from random import Random
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
+from cellbeam.errors import InputError
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.link import Link
 from protocol.pace import Pace
@@ -45,6 +46,8 @@ class Node(ABC):
     def __init__(self, name: str, settings: Settings, peers: Mapping[str, Peer], seed: int) -> None:
         self.name, self.settings, self.peers = name, settings, peers
         self.links: dict[str, Link] = {}
+        # No longer trusted. They stay in `peers`, and are then like any peer that has died.
+        self.revoked: set[str] = set()
         self.dropped: Counter[str] = Counter()
         self.other_versions: set[str] = set()  # peers whose last frame had another major version
         self.twins: tuple[str, ...] = ()  # known to be running twice; this node may be one
@@ -79,8 +82,10 @@ class Node(ABC):
 
     def deliver(self, frame: Frame, now_s: float) -> bool:
         """`receive`, for a frame that is already decoded."""
+        if frame.kind == "sealed":
+            return True  # for the driver, which holds the keys
         try:
-            peer = self.peers.get(frame.sender)
+            peer = None if frame.sender in self.revoked else self.peers.get(frame.sender)
             if peer is None or peer.role not in self.accepts or peer.name == self.name:
                 raise PeerError("stranger", "it is not a peer of this node")
             if frame.kind == "packet":
@@ -116,12 +121,42 @@ class Node(ABC):
     def start_scenario(self, origin_s: float) -> None:  # noqa: B027
         """The scenario's events count from this time. Until it is given, they wait."""
 
+    def use_peers(self, peers: Mapping[str, Peer]) -> None:
+        """Trust these from now on. What the others have said is dropped."""
+        former = {n: p.model_copy(update={"users": ()}) for n, p in self.peers.items()}
+        self.peers, self.revoked = former | dict(peers), former.keys() - peers.keys()
+        for name in self.revoked & self.links.keys():
+            self.links[name].forget()
+            self._on_reset(self.links[name])
+        self._report_change()
+
+    def take_over(self, earlier: "Node") -> None:  # noqa: B027
+        """It replaces a node of the same name in the same process, whose files have changed."""
+
+    def set_target(self, user: int, sinr_target_db: float) -> None:
+        """An operator's order. Raises InputError."""
+        raise InputError(f"user {user} is not one of its users")
+
+    def describe(self, now_s: float) -> dict[str, Any]:
+        """Its status, for an operator."""
+        return {
+            "role": self.role,
+            "dropped": dict(self.dropped),
+            "twins": self.twins,
+            "illness": self.illness,
+        }
+
+    def say_goodbye(self) -> Sequence[str]:
+        """It is about to stop. Returns the peers that should first acknowledge that."""
+        return ()
+
     def tick(self, now_s: float) -> Effects:
         """Do whatever is due. Call it after frames arrive, and at the deadline that it returns."""
         for link in self.links.values():
             if link.has_expired(now_s):
+                if not self._has_said_goodbye(link):
+                    self._warn("forgot", f"forgot {link.peer} after {self.settings.forget_s:g} s")
                 link.forget()
-                self._warn("forgot", f"forgot {link.peer} after {self.settings.forget_s:g} s")
                 self._on_reset(link)
         twins_due_s = self._review_twins(now_s) if self._twinned_links else math.inf
         deadline_s = min(self._work(now_s), twins_due_s)
@@ -167,6 +202,9 @@ class Node(ABC):
     def _on_reset(self, link: Link) -> None:  # noqa: B027
         """The link's inbox was emptied: the peer is new, restarted or forgotten."""
 
+    def _has_said_goodbye(self, link: Link) -> bool:
+        return False
+
     def _hear(self, transmission: Transmission, now_s: float) -> None:  # noqa: B027
         """A transmission came over the air."""
 
@@ -209,7 +247,7 @@ class Node(ABC):
             self._on_reset(link)
         if news:
             self._on_news(link, news)
-        if peer.name == MONITOR and (link.inbox is not inbox or link.due_s <= now_s):
+        if peer.name == MONITOR and (link.inbox is not inbox or link.due_s <= now_s or packet.asks):
             self._telemetry_pace.wake()  # it believes only telemetry that echoes it
 
     def _review_twins(self, now_s: float) -> float:

@@ -8,8 +8,9 @@ from cellbeam.scenarios.settings import Table
 from protocol.addresses import split_address
 from protocol.wire.fields import Name, UserId
 
-Role = Literal["bs", "users", "monitor"]
+Role = Literal["bs", "users", "monitor", "operator"]
 MONITOR = "monitor"
+OPERATOR = "operator"
 MAX_ROUND_TRIP_S = 8.0  # to any peer
 
 
@@ -23,7 +24,7 @@ def bs_index(name: str) -> int:
 
 def dials(role: Role, peer_role: Role) -> bool:
     """Whether a node connects to a peer. If not, it answers on the peer's connection."""
-    return role != "monitor" and peer_role != "users"
+    return role != "monitor" and peer_role in ("bs", "monitor")
 
 
 def require_fitting_name(name: str, role: Role) -> None:

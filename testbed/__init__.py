@@ -1,6 +1,36 @@
-"""What surrounds the nodes.
+"""What surrounds the nodes. `simulate` and `Network` run them from Python.
 
-`deploy` and `containers` lay a network out, `runners` and `chaos` run it, and `judging` says what
-it has reached. `output`, `figures` and `dashboard` show that, `experiments` redraws the paper, and
-`cli` is the `cellbeam` command.
+Inside, `lab` holds those two. `deploy` and `containers` lay a network out, `runners` and `chaos`
+run it, and `judging` says what it has reached. `output`, `figures` and `dashboard` show that,
+`experiments` redraws the paper, and `cli` is the `cellbeam` command.
 """
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from testbed.lab.machine import NetemUnavailableError
+    from testbed.lab.network import Network
+    from testbed.lab.results import NetworkResult, NoVerdictError
+    from testbed.lab.simulating import simulate
+
+__all__ = ["NetemUnavailableError", "Network", "NetworkResult", "NoVerdictError", "simulate"]
+
+# Loaded on first use, so that the commands can set up BLAS before numpy loads.
+_MODULES = {
+    "NetemUnavailableError": "lab.machine",
+    "Network": "lab.network",
+    "NetworkResult": "lab.results",
+    "NoVerdictError": "lab.results",
+    "simulate": "lab.simulating",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+    return getattr(import_module(f"testbed.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

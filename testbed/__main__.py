@@ -3,11 +3,13 @@
 import sys
 
 from cellbeam.errors import InputError
-from protocol.runtime.command import use_one_blas_thread
+from protocol.runtime.command import hold_hang_ups, use_one_blas_thread
 
 
 def main() -> None:
     use_one_blas_thread()
+    if sys.argv[1:2] == ["monitor"]:
+        hold_hang_ups()
     from testbed.cli.app import app
 
     try:

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from cellbeam.arrays import Complexes, traces
+from cellbeam.errors import InputError
 from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
@@ -66,6 +67,8 @@ class UserNode(Node):
         self._scenario_time_s = 0.0
         self._states = script.states(0.0)
         self._change_s = script.next_change_s(0.0)
+        self._ordered_db: dict[int, float] = {}  # by place: the targets that an operator has set
+        self._is_leaving = False
         self._reported: Complexes | None = None
         self._cells: dict[int, list[int]] = {}  # the places in `users` of those attached to each BS
         self._demands: dict[int, PowerDemand] = {}
@@ -74,6 +77,43 @@ class UserNode(Node):
 
     def start_scenario(self, origin_s: float) -> None:
         self._origin_s = origin_s
+
+    def set_target(self, user: int, sinr_target_db: float) -> None:
+        """It stands until the scenario next changes that user's target."""
+        if user not in self.users:
+            raise InputError(f"user {user} is not one of its users")
+        self._ordered_db[self.users.index(user)] = sinr_target_db
+        self._reported = None  # so that the BS is told at once
+
+    def take_over(self, earlier: Node) -> None:
+        assert isinstance(earlier, UserNode)
+        self._origin_s = earlier._origin_s
+        for place, target_db in earlier._ordered_db.items():
+            if earlier.users[place] in self.users:
+                self.set_target(earlier.users[place], target_db)
+
+    def say_goodbye(self) -> Sequence[str]:
+        if self.name in self.twins:
+            return ()  # its users stay with the other life
+        self._is_leaving, self._reported = True, None
+        return [bs_name(bs) for bs in self._cells]
+
+    def describe(self, now_s: float) -> dict[str, Any]:
+        names = self._script.problem.user_names
+        users = [
+            {
+                "user": self.users[place],
+                "name": names[place] if names else None,
+                "serving_bs": self.serving_bs[place],
+                "present": state.present,
+                "sinr_target_db": self._target_db(place),
+            }
+            for place, state in enumerate(self._states)
+        ]
+        return super().describe(now_s) | {"users": users}
+
+    def _target_db(self, place: int) -> float:
+        return self._ordered_db.get(place, self._states[place].sinr_target_db)
 
     @property
     def audible(self) -> Sequence[str]:
@@ -86,7 +126,8 @@ class UserNode(Node):
 
     @property
     def _present(self) -> list[int]:
-        return [place for place, state in enumerate(self._states) if state.present]
+        states = () if self._is_leaving else self._states
+        return [place for place, state in enumerate(states) if state.present]
 
     def _hear(self, transmission: Transmission, now_s: float) -> None:
         self._radio.hear(bs := bs_index(transmission.sender), transmission, now_s)
@@ -120,6 +161,11 @@ class UserNode(Node):
         before, self._states = self._states, self._script.states(self._scenario_time_s)
         self._change_s = self._script.next_change_s(self._scenario_time_s)
         self._report_change()
+        self._ordered_db = {
+            place: target_db
+            for place, target_db in self._ordered_db.items()
+            if before[place].sinr_target_db == self._states[place].sinr_target_db
+        }
         return [state[:2] for state in before] != [state[:2] for state in self._states]
 
     def _hand_over(self) -> bool:
@@ -145,9 +191,8 @@ class UserNode(Node):
         self._reported = correlations = self._radio.correlations()
         threshold_db = self.settings.report_threshold_db
         self._cells = {bs: [] for bs in self._cells}  # a BS that was left must be told
-        for place, state in enumerate(self._states):
-            if state.present:
-                self._cells.setdefault(self.serving_bs[place], []).append(place)
+        for place in self._present:
+            self._cells.setdefault(self.serving_bs[place], []).append(place)
         for bs, places in self._cells.items():
             reports = [
                 csi_reports(self.users[place], correlations[:, place], bs, threshold_db)
@@ -163,7 +208,7 @@ class UserNode(Node):
     def _attached(self, place: int, reports: list[CsiReport]) -> AttachedUser:
         return AttachedUser(
             user=self.users[place],
-            sinr_target_db=self._states[place].sinr_target_db,
+            sinr_target_db=self._target_db(place),
             noise_w=float(self._script.problem.noise_w[place]),
             links=tuple(report.bs for report in reports),
         )
@@ -184,7 +229,7 @@ class UserNode(Node):
             revision=next(iter(served.values())).revision,
             users=tuple(self.users[place] for place in served),
             power_w=tuple(
-                demand_w(self.settings.algorithm, self._states[place].sinr_target_db, measured)
+                demand_w(self.settings.algorithm, self._target_db(place), measured)
                 for place, measured in served.items()
             ),
             gains=tuple(measured.gain for measured in served.values()),
@@ -220,6 +265,7 @@ class UserNode(Node):
             statements=tuple(map(self._statement, present)),
             heard=pack_pairs(heard),
             has_events_left=math.isfinite(self._change_s) or None,
+            leaving=self._is_leaving or None,
             counters=self._counters(),
         )
 
@@ -231,7 +277,8 @@ class UserNode(Node):
         is_reported = self._radio.correlations() is self._reported
         return UserStatement(
             user=self.users[place],
-            sinr_target_db=self._states[place].sinr_target_db,
+            sinr_target_db=self._target_db(place),
+            ordered=place in self._ordered_db or None,
             noise_w=float(self._script.problem.noise_w[place]),
             links=self._links.get(place) if is_reported else None,
             revision=measured.revision if measured else None,

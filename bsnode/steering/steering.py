@@ -39,7 +39,7 @@ class Steering:
     def __init__(self, bs: int, settings: Settings, cap_w: float, station_count: int) -> None:
         self._bs, self._settings = bs, settings
         self._is_max_min = settings.objective == "max-min"
-        self._can_widen = station_count <= MAX_SHEETS
+        self.can_widen = station_count <= MAX_SHEETS
         self.has_model = settings.algorithm == "fast" and settings.lookahead
         self.state, self.aim, self.statement = State.PLAIN, Aim(), Statement()
         self.admission, self.limiter = Admission(bs), Limiter()
@@ -136,7 +136,7 @@ class Steering:
             self.change = math.inf
         updates = self._sharing(around)
         sheets = [update.sheet for update in updates.values() if update.sheet]
-        self._is_wide |= self._can_widen and (self._is_stressed or any(s.wide for s in sheets))
+        self._is_wide |= self.can_widen and (self._is_stressed or any(s.wide for s in sheets))
         own = self._sheet(beam_part(dual, reported), around)
         return gather(own, updates, wide=self._is_wide)
 
@@ -151,7 +151,7 @@ class Steering:
             return State.PLAIN
         if view.is_whole:
             return State.SHARED
-        is_stuck = self._is_stressed and (view.is_blocked or not self._can_widen)
+        is_stuck = self._is_stressed and (view.is_blocked or not self.can_widen)
         return State.PLAIN if is_stuck and not self._is_max_min else State.LOCAL
 
     def _enter(self, state: State, dual: DualThread) -> None:
@@ -281,7 +281,7 @@ class Steering:
     def _review_patience(self, view: View, now_s: float) -> None:
         patience = self._patience
         patience.count(view, has_moved=self.change > 0, is_still=now_s >= self.still_s)
-        self._is_wide |= self._can_widen and patience.rounds > tuning.LOCAL_ROUNDS
+        self._is_wide |= self.can_widen and patience.rounds > tuning.LOCAL_ROUNDS
         if not self._is_max_min:
             patience.rest_if_spent(view.hops, now_s, self.round_s)
 

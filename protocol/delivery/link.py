@@ -44,6 +44,7 @@ class Link:
         self._once: list[Message] = []
         self._speak_s = self._sent_s = math.inf
         self._silent_tries = 0
+        self._asks = False
 
     @property
     def round_trip_s(self) -> float | None:
@@ -57,6 +58,11 @@ class Link:
 
     def send_once(self, message: Telemetry) -> None:
         self._once = [message]
+        self.due_s = self._speak_s = -math.inf
+
+    def ask(self) -> None:
+        """Have the peer send its telemetry now, and not at its next keep-alive."""
+        self._asks = True
         self.due_s = self._speak_s = -math.inf
 
     def reconnected(self) -> None:
@@ -163,6 +169,7 @@ class Link:
         acks = tuple(self._acks)[-(self._unsent_ack_count + 3) :]
         messages = (*(entry.message for entry in batch), *self._once)
         self._unsent_ack_count, self._once = 0, []
+        asks, self._asks = self._asks, False
         return Packet(
             sender=self.name,
             to=self.peer,
@@ -171,6 +178,7 @@ class Link:
             clock_s=float(now_s),
             peer_session=self._peer_session,
             twin=now_s < self.peer_twin_until_s or None,
+            asks=asks or None,
             echo=echo,
             acks=acks,
             messages=messages,

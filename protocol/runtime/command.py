@@ -2,13 +2,14 @@
 
 import argparse
 import os
+import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from cellbeam.errors import InputError
-from protocol.runtime.health import check_health, default_health_path
+from protocol.runtime.health import ask_to_reload, check_health, default_health_path
 from protocol.runtime.lifeline import follow_launcher
 
 if TYPE_CHECKING:
@@ -22,6 +23,12 @@ def use_one_blas_thread() -> None:
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
 
 
+def hold_hang_ups() -> None:
+    """A SIGHUP during start-up waits until the node can act on it."""
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+
+
 def node_main(program: str, summary: str, load_builder: Callable[[], "Builder"]) -> NoReturn:
     # argparse, because Typer would cost every node memory and start-up time.
     parser = argparse.ArgumentParser(prog=program, description=summary, allow_abbrev=False)
@@ -30,6 +37,7 @@ def node_main(program: str, summary: str, load_builder: Callable[[], "Builder"])
     add("--log-format", choices=("text", "json"), default="text")
     add("--insecure", action="store_true", help="allow links beyond loopback without keys")
     add("--health", action="store_true", help="check the running node and exit: 0 if healthy")
+    add("--reload", action="store_true", help="have the running node read its files again")
     add("--health-file", type=Path, metavar="PATH", help="where the node records its health")
     if program == "usernode":
         add(
@@ -41,10 +49,14 @@ def node_main(program: str, summary: str, load_builder: Callable[[], "Builder"])
     add("--supervised", action="store_true", help=argparse.SUPPRESS)
     add("--port-descriptor", type=int, help=argparse.SUPPRESS)
     add("--trace-descriptor", type=int, help=argparse.SUPPRESS)
+    add("--impair", help=argparse.SUPPRESS)  # an operator's order, as JSON
     options = parser.parse_args()
     try:
-        if options.health:
-            sys.exit(check_health(options.health_file or default_health_path(options.node_file)))
+        if options.health or options.reload:
+            ask = ask_to_reload if options.reload else check_health
+            sys.exit(ask(options.health_file or default_health_path(options.node_file)))
+        if not options.supervised:
+            hold_hang_ups()
         told_to_start = follow_launcher() if options.supervised else None
         use_one_blas_thread()
         if getattr(options, "introduce", False):

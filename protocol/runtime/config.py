@@ -19,12 +19,18 @@ from protocol.peers import Address, Key, Peer, Role, dials, require_fitting_name
 from protocol.wire.fields import Name, UserId
 
 FORMAT_VERSION = 1
-COMMANDS = {"bs": "bsnode", "users": "usernode", "monitor": "cellbeam monitor"}
+COMMANDS = {
+    "bs": "bsnode",
+    "users": "usernode",
+    "monitor": "cellbeam monitor",
+    "operator": "cellbeam control",
+}
 
 _REQUIRED_KEYS = {
     "bs": ("listen", "antennas"),
     "users": ("users",),
     "monitor": ("listen",),
+    "operator": ("secret_key_file",),
 }
 _WITHOUT_CHANNELS = ("serving_bs", "sinr_target_db", "noise_w")
 
@@ -103,8 +109,8 @@ class NodeFile(Table):
                 raise ValueError(f"channels: missing; give that, or {', '.join(_WITHOUT_CHANNELS)}")
             if not is_needed and getattr(self, key) is not None:
                 raise ValueError(f"{key}: only for a user node with no channels")
-        if self.radio is not None and self.role == "monitor":
-            raise ValueError("radio: a monitor has none")
+        if self.radio is not None and self.role in ("monitor", "operator"):
+            raise ValueError(f"radio: the {self.role} has none")
         if self.radio is not None and self.radio.public_key and self.secret_key_file is None:
             raise ValueError("radio.public_key: it needs this node's own secret_key_file")
         if len(set(self.users or ())) != len(self.users or ()):
@@ -129,7 +135,11 @@ class NodeFile(Table):
 
     @property
     def peers(self) -> dict[str, Peer]:
-        return {peer.name: peer for peer in self.peer}
+        return {peer.name: peer for peer in self.peer if peer.role != "operator"}
+
+    @property
+    def operators(self) -> dict[str, Peer]:
+        return {peer.name: peer for peer in self.peer if peer.role == "operator"}
 
 
 def read_node_file(path: Path, role: Role) -> NodeFile:

@@ -17,7 +17,8 @@ from protocol.peers import Role
 from protocol.runtime import health
 from protocol.runtime.config import NodeFile, read_node_file, read_secret_key
 from protocol.runtime.handle import Handle
-from protocol.runtime.process import require_keys_beyond_loopback, stay_up
+from protocol.runtime.keys import require_keys_beyond_loopback
+from protocol.runtime.process import stay_up
 from protocol.transport.driver import Driver
 
 H = TypeVar("H", bound=Handle)
@@ -45,7 +46,7 @@ async def open_node(
     node = build(file, path, secrets.randbits(64))
     node.start_scenario(time.monotonic())
     health_path = health.default_health_path(path)
-    driver = Driver(node, file.listen, read_secret_key(file, path), log)
+    driver = Driver(node, file.listen, read_secret_key(file, path), log, operators=file.operators)
     with naming(path):
         await driver.__aenter__()
     stopped: asyncio.Future[None] = asyncio.get_running_loop().create_future()

@@ -6,6 +6,7 @@ It imports little, so that a check is cheap.
 import hashlib
 import json
 import os
+import signal
 import tempfile
 import time
 from pathlib import Path
@@ -14,6 +15,7 @@ from cellbeam.errors import InputError, printable
 
 PERIOD_S = 1.0
 _STALE_S = 5.0
+_RELOAD_S = 30.0
 
 
 def default_health_path(node_file: Path) -> Path:
@@ -36,6 +38,7 @@ def write_health(
     dropped: dict[str, int],
     twins: tuple[str, ...] = (),
     illness: str | None = None,
+    reloads: tuple[int, str | None] | None = None,  # how many, and why the last was refused
 ) -> None:
     state = {
         "format_version": 1,
@@ -44,6 +47,7 @@ def write_health(
         "dropped": dropped,
         "twins": twins,
         "illness": illness,
+        "reloads": reloads,
     }
     fresh = path.with_name(f"{path.name}.{os.getpid()}")
     fresh.write_text(json.dumps(state))
@@ -72,3 +76,29 @@ def check_health(path: Path) -> int:
         return 1
     print(printable("; ".join(["healthy", *notes])))
     return 0
+
+
+def ask_to_reload(path: Path) -> int:
+    """Send SIGHUP to the running node, print what came of it, and return the exit status."""
+    try:
+        age_s, state = time.time() - path.stat().st_mtime, json.loads(path.read_text())
+        if age_s > _STALE_S:  # its process number may be another's by now
+            raise OSError
+        if (before := state.get("reloads")) is None:
+            print("not reloaded: this node is too old for that, or runs inside another program")
+            return 1
+        os.kill(state["pid"], signal.SIGHUP)
+        deadline_s = time.monotonic() + _RELOAD_S
+        while (after := json.loads(path.read_text())["reloads"]) == before:
+            if time.monotonic() > deadline_s:
+                print(f"not reloaded: the node has not answered in {_RELOAD_S:g} s")
+                return 1
+            time.sleep(PERIOD_S / 20)
+    except PermissionError:
+        print("not reloaded: the node runs as another user; ask as that user")
+        return 1
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        print("not reloaded: the node is not running")
+        return 1
+    print(printable(f"not reloaded: {after[1]}") if after[1] else "reloaded")
+    return 1 if after[1] else 0

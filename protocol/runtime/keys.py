@@ -6,8 +6,24 @@ from pathlib import Path
 
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
+from protocol.addresses import is_loopback, split_address
 from protocol.runtime.config import NodeFile, read_key_file
 from protocol.transport.sockets import public_key
+
+
+def require_keys_beyond_loopback(file: NodeFile, path: Path) -> None:
+    if file.secret_key_file is not None:
+        return
+    addresses = {"listen": file.listen}
+    for index, peer in enumerate(file.peer):
+        addresses[f"peer[{index}].address"] = peer.address if file.dials(peer) else None
+    for key, address in addresses.items():
+        if address and not is_loopback(split_address(address)[0]):
+            with naming(path):
+                raise InputError(
+                    f"{key}: {address} is beyond loopback and there are no keys, so anyone "
+                    "could steer this node; deploy with keys, or give --insecure"
+                )
 
 
 def key_is_exposed(file: NodeFile, path: Path) -> bool:

@@ -16,17 +16,18 @@ from typing import Any, NamedTuple, TypeVar
 
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
-from protocol.addresses import is_loopback, split_address
 from protocol.node import Node, Notice
 from protocol.peers import Role
 from protocol.runtime import health
 from protocol.runtime.config import NodeFile, read_node_file, read_secret_key
 from protocol.runtime.handle import Handle
-from protocol.runtime.keys import key_is_exposed
+from protocol.runtime.keys import key_is_exposed, require_keys_beyond_loopback
 from protocol.runtime.logs import Log
 from protocol.runtime.radio_class import run_radio_class
+from protocol.runtime.reloading import Reloader
 from protocol.runtime.trace import descriptor_tap
 from protocol.transport.driver import Driver
+from protocol.wire.orders import Impair
 
 T = TypeVar("T")
 _RADIO_GRACE_S = 5.0  # for its own clean-up
@@ -39,17 +40,16 @@ class Builder(NamedTuple):
     build_for_radio: Callable[[NodeFile, Path, int], Node]
     make_handle: Callable[[Driver], Handle]
 
+    def node(self, file: NodeFile, path: Path, seed: int) -> Node:
+        return (self.build if file.radio is None else self.build_for_radio)(file, path, seed)
+
 
 def run_on_uvloop(main: Coroutine[Any, Any, T]) -> T:
     """On plain asyncio where uvloop is not installed. Windows lacks more than that."""
     if sys.platform == "win32":
         main.close()
         raise InputError("nodes do not run on Windows; use WSL, Docker or cellbeam simulate")
-    with suppress(ImportError, ValueError, OSError):  # each peer takes about five descriptors
-        import resource
-
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most if 0 < most < 2**16 else 2**16, most))
+    allow_many_descriptors()
     try:
         import uvloop
     except ImportError:
@@ -58,19 +58,14 @@ def run_on_uvloop(main: Coroutine[Any, Any, T]) -> T:
     return result
 
 
-def require_keys_beyond_loopback(file: NodeFile, path: Path) -> None:
-    if file.secret_key_file is not None:
-        return
-    addresses = {"listen": file.listen}
-    for index, peer in enumerate(file.peer):
-        addresses[f"peer[{index}].address"] = peer.address if file.dials(peer) else None
-    for key, address in addresses.items():
-        if address and not is_loopback(split_address(address)[0]):
-            with naming(path):
-                raise InputError(
-                    f"{key}: {address} is beyond loopback and there are no keys, so anyone "
-                    "could steer this node; deploy with keys, or give --insecure"
-                )
+def allow_many_descriptors() -> None:
+    """Each peer takes about five."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        now, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= now < 2**16:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most if 0 < most < 2**16 else 2**16, most))
 
 
 def stop_on_signals() -> asyncio.Future[int]:
@@ -90,13 +85,13 @@ def run_node(
     file = read_node_file(path, builder.role)
     if not options.insecure:
         require_keys_beyond_loopback(file, path)
-    build = builder.build if file.radio is None else builder.build_for_radio
-    node = build(file, path, secrets.randbits(64))
+    node = builder.node(file, path, secrets.randbits(64))
     log = Log(file.name, as_json=options.log_format == "json")
     tap = None if options.trace_descriptor is None else descriptor_tap(options.trace_descriptor)
-    driver = Driver(
-        node, file.listen, read_secret_key(file, path), log, options.port_descriptor, tap
-    )
+    secret_key, port = read_secret_key(file, path), options.port_descriptor
+    driver = Driver(node, file.listen, secret_key, log, port, tap, file.operators)
+    if options.impair is not None:
+        driver.impairments.change(Impair.model_validate_json(options.impair))
     gc.freeze()  # start-up objects live for ever, so collections need not walk them
     with naming(path):
         run_on_uvloop(_serve(driver, builder, file, options, log, told_to_start))
@@ -114,23 +109,39 @@ async def _serve(
         driver.node.start_scenario(time.monotonic())
         driver.wake()
 
-    stopped = stop_on_signals()
+    stopped, path = stop_on_signals(), options.node_file
     async with driver:
-        if told_to_start is not None:
+        if told_to_start is not None:  # its files are about to vanish, and its launcher has its log
             asyncio.wrap_future(told_to_start).add_done_callback(start_scenario)
-            ends: list[asyncio.Future[Any]] = [stopped, driver.failed]
-            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+            await stay_up(driver, file, stopped, path, None, log)
         else:
             start_scenario(None)
-            radio = asyncio.create_task(_run_radio(driver, builder, file, options.node_file))
+            reloader = Reloader(driver, file, path, builder.node, log, insecure=options.insecure)
+            reloader.follow_signal()
+            radio = asyncio.create_task(_keep_radio(driver, builder, reloader, path))
             radio.add_done_callback(lambda _: _resolve(stopped, 0) if _has_failed(radio) else None)
-            await stay_up(driver, file, stopped, options.node_file, options.health_file, log)
+            health_path = options.health_file or health.default_health_path(path)
+            await stay_up(driver, file, stopped, path, health_path, log, reloader)
             radio.cancel()
             await asyncio.wait([radio], timeout=_RADIO_GRACE_S)
             if not driver.failed.done() and _has_failed(radio):
                 radio.result()
         if driver.failed.done():
             raise RuntimeError("the node failed") from driver.failed.exception()
+
+
+async def _keep_radio(driver: Driver, builder: Builder, reloader: Reloader, path: Path) -> None:
+    """A node that starts afresh gets its radio afresh."""
+    while True:
+        replaced = reloader.replaced
+        radio = asyncio.create_task(_run_radio(driver, builder, reloader.file, path))
+        replaced.add_done_callback(radio.cancel)
+        try:
+            await radio
+            await asyncio.shield(replaced)
+        except asyncio.CancelledError:
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
 
 
 async def _run_radio(driver: Driver, builder: Builder, file: NodeFile, path: Path) -> None:
@@ -158,11 +169,16 @@ async def stay_up(
     node_path: Path,
     health_path: Path | None,
     log: Callable[[Notice], None],
+    reloader: Reloader | None = None,
 ) -> None:
     """Record the node's health and say what it lacks, until it is stopped or fails."""
-    health_path = health_path or health.default_health_path(node_path)
-    with naming(health_path):
-        health.write_health(health_path, {}, {})
+
+    def reloads() -> tuple[int, str | None] | None:
+        return None if reloader is None else (reloader.count, reloader.refusal)
+
+    if health_path is not None:
+        with naming(health_path):
+            health.write_health(health_path, {}, {}, reloads=reloads())
     place = f", listening on {file.listen}" if file.listen else ""
     keys = "with keys" if file.secret_key_file else "without keys"
     log(Notice("info", "started", f"started{place}, {keys}"))
@@ -179,7 +195,10 @@ async def stay_up(
         if (illness := driver.node.illness) != last_illness:
             log(Notice("warning" if illness else "info", "radio", illness or "its radio is back"))
         last_illness = illness
-        state = driver.waiting_for(), dict(driver.node.dropped), driver.node.twins, illness
+        if health_path is None:
+            continue
+        node = driver.node
+        state = driver.waiting_for(), dict(node.dropped), node.twins, illness, reloads()
         try:
             # A twin writes its own process number to the same file.
             if recorded == (state, health_path.exists() and health_path.stat().st_mtime_ns):
@@ -189,8 +208,10 @@ async def stay_up(
             recorded = state, health_path.stat().st_mtime_ns
         except OSError:  # a full disk or a cleaned folder must not stop the node
             recorded = None
-    with suppress(OSError):
-        health_path.unlink()
+    await driver.say_goodbye()
+    if health_path is not None:
+        with suppress(OSError):
+            health_path.unlink()
     log(Notice("info", "stopped", "stopped"))
 
 

@@ -20,6 +20,7 @@ _HANDSHAKE_FAILURES = {
         f"it broke off the handshake: our public_key for it is wrong, or {_ONE_SIDED_KEYS}"
     ),
 }
+REFUSALS = frozenset(_HANDSHAKE_FAILURES.values())
 _EVENTS = (
     zmq.EVENT_CONNECTED
     | zmq.EVENT_HANDSHAKE_SUCCEEDED

@@ -54,8 +54,13 @@ class Dialer:
         if self._open is not None:
             self._open.send(data)
 
-    async def close(self) -> None:
+    def hang_up(self) -> None:
+        self._open = None
+        self._on_frame = lambda *_: None
         self._task.cancel()
+
+    async def close(self) -> None:
+        self.hang_up()
         with suppress(asyncio.CancelledError):
             await self._task
 

@@ -49,21 +49,37 @@ class Listener:
             port = open_port(*split_address(address))
         else:
             port = system.socket(fileno=port_descriptor)
+        self._context, self._port = context, port
         self._on_frame, self._on_refusal, self._has_keys = on_frame, on_refusal, bool(secret_key)
-        self._names = {peer.public_key: peer.name for peer in peers.values()}
-        # Callers come by all kinds of path. It is for each of them to give up in time.
-        self._socket = socket = new_socket(context, zmq.ROUTER, MAX_ROUND_TRIP_S)
-        socket.router_mandatory = True
-        self._readers = [watch_events(socket, _HANDSHAKE_FAILURES, self._on_failed_handshake)]
+        self._secret_key, self._names = secret_key, _names_by_key(peers)
+        self._gate_reader: Reader | None = None
         if secret_key is not None:
             self._gate = context.socket(zmq.REP)
             self._gate.bind("inproc://zeromq.zap.01")
-            self._readers.append(Reader(self._gate, self._check_key))
-            socket.curve_server, socket.curve_secretkey = True, secret_key
-            socket.zap_domain = b"cellbeam"
-        host, number = port.getsockname()[:2]
+            self._gate_reader = Reader(self._gate, self._check_key)
         port.setblocking(False)
-        socket.ipv6, socket.use_fd = port.family == system.AF_INET6, port.detach()
+        self._open()
+
+    def use_keys(self, secret_key: bytes | None, peers: Mapping[str, Peer]) -> None:
+        """A ROUTER cannot hang up on one caller. So to revoke a key, all must call again."""
+        names = _names_by_key(peers)
+        is_revoking = secret_key != self._secret_key or not self._names.items() <= names.items()
+        self._secret_key, self._names = secret_key, names
+        if is_revoking and self._has_keys:
+            self._hang_up()
+            self._open()
+
+    def _open(self) -> None:
+        # Callers come by all kinds of path. It is for each of them to give up in time.
+        self._socket = socket = new_socket(self._context, zmq.ROUTER, MAX_ROUND_TRIP_S)
+        socket.router_mandatory = True
+        self._events = watch_events(socket, _HANDSHAKE_FAILURES, self._on_failed_handshake)
+        if self._secret_key is not None:
+            socket.curve_server, socket.curve_secretkey = True, self._secret_key
+            socket.zap_domain = b"cellbeam"
+        host, number = self._port.getsockname()[:2]
+        # A copy, so that the port stays ours between one ROUTER and the next.
+        socket.ipv6, socket.use_fd = self._port.family == system.AF_INET6, self._port.dup().detach()
         socket.bind(f"tcp://{join_address(host, number)}")
         self._reader, self._has_sent = Reader(socket, self._read_one), False
 
@@ -84,9 +100,15 @@ class Listener:
             self._reader.check()
 
     def close(self) -> None:
+        self._hang_up()
+        self._port.close()
+        if self._gate_reader is not None:
+            self._gate_reader.close()
+
+    def _hang_up(self) -> None:
         self._socket.disable_monitor()
-        for reader in (self._reader, *self._readers):
-            reader.close()
+        self._reader.close()
+        self._events.close()
 
     def _read_one(self) -> None:
         route, frame = self._socket.recv(), self._socket.recv(copy=False)
@@ -112,3 +134,7 @@ class Listener:
     def _on_failed_handshake(self, _event: int, _value: int) -> None:
         cause = "it has no key, or a wrong one for this node" if self._has_keys else "it uses keys"
         self._on_refusal(PeerError("no_key", f"the handshake failed: perhaps {cause}"), "a caller")
+
+
+def _names_by_key(peers: Mapping[str, Peer]) -> dict[str | None, str]:
+    return {peer.public_key: peer.name for peer in peers.values()}

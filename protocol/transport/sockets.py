@@ -17,6 +17,8 @@ Socket = zmq.Socket[bytes]
 
 QUICK_ROUND_TRIP_S = 1.0  # up to which a path gets the short time-outs that end a partition soon
 
+SHORTAGE = "this node has run out of file descriptors; raise its limit (ulimit -n)"
+
 _DESCRIPTORS_FOR_A_PEER = 6
 _BATCH = 200  # frames read from one socket before timers get their turn
 _QUEUE_FRAMES = 100
@@ -36,7 +38,7 @@ def descriptor_shortage() -> str | None:
                 opened.callback(os.close, os.open(os.devnull, os.O_RDONLY))
         except OSError as error:
             if error.errno in (errno.EMFILE, errno.ENFILE):
-                return "this node has run out of file descriptors; raise its limit (ulimit -n)"
+                return SHORTAGE
     return None
 
 

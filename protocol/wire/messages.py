@@ -190,6 +190,7 @@ class BsTelemetry(Emission):
     barred: Users = ()  # attached, but left out by admission control
     deciding: bool = False  # admission control has yet to make its first choice
     neighbour_silence_s: dict[Name, Value] = Field(max_length=limits.MAX_BASE_STATIONS)
+    round_trip_s: dict[Name, Value] | None = Field(None, max_length=limits.MAX_BASE_STATIONS)
     twins: Names | None = None  # the nodes that it knows to be running twice
     statement: CellStatement | None = None
     counters: Counters
@@ -216,6 +217,7 @@ class UserTelemetry(Wire):
     # Pairs of a BS in range and the revision that it had on air for the measurements, or 0.
     heard: bytes | None = Field(default=None, max_length=16 * limits.MAX_BASE_STATIONS)
     has_events_left: bool | None = None
+    leaving: bool | None = None  # its last word: it is being stopped
     counters: Counters
 
     @model_validator(mode="after")
@@ -261,6 +263,7 @@ class Packet(Wire):
     clock_s: Time
     peer_session: Count = 0  # the receiver's session that the sender follows
     twin: bool | None = None  # the sender hears two lives of the receiver
+    asks: bool | None = None  # the monitor wants telemetry now
     echo: Echo | None = None
     acks: tuple[Count, ...] = Field(default=(), max_length=256)
     messages: tuple[Annotated[Message, Field(discriminator="type")], ...] = Field(
@@ -285,4 +288,15 @@ class Listen(Wire):
     sender: Name
 
 
-Frame = Packet | Transmission | Listen
+class Sealed(Wire):
+    """An operator's order to a node, or that node's receipt. A BS relays those of user nodes."""
+
+    version: tuple[Count, Count] = VERSION
+    kind: Literal["sealed"] = "sealed"
+    sender: Name
+    operator: Name
+    node: Name
+    box: bytes
+
+
+Frame = Packet | Transmission | Listen | Sealed

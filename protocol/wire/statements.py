@@ -42,6 +42,7 @@ class UserStatement(Wire):
     gain: Value = 0.0
     interference_w: Value = 0.0
     error_db: Value = 0.0  # the standard error of the SINR that these give
+    ordered: bool | None = None  # an operator has set its target
     averaging: bool | None = None  # it has too few measurements to know that
 
     @model_validator(mode="after")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import cellbeam
-from testbed.cli import deploy, import_channels, monitor, reproduce, run, simulate, solve
+from testbed.cli import control, deploy, import_channels, monitor, reproduce, run, simulate, solve
 
 app = typer.Typer(
     add_completion=False,
@@ -40,5 +40,6 @@ app.command()(run.run)
 app.command()(simulate.simulate)
 app.command()(deploy.deploy)
 app.command()(monitor.monitor)
+app.add_typer(control.app, name="control")
 app.command("import")(import_channels.import_channels)
 app.command()(reproduce.reproduce)

@@ -1,6 +1,7 @@
 """`cellbeam deploy`."""
 
 import shlex
+from collections.abc import Mapping
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -10,10 +11,12 @@ from typer import Option
 from cellbeam.errors import InputError, printable
 from cellbeam.loading import builtin_names, load_scenario
 from cellbeam.scenarios.scenario import Scenario
+from protocol.peers import OPERATOR, Peer
 from protocol.runtime.config import COMMANDS
 from testbed.cli import options
 from testbed.containers import compose, swarm
 from testbed.deploy.deployment import write_deployment
+from testbed.deploy.earlier import ports_of, read_earlier
 from testbed.deploy.hosts_file import DEFAULT_BASE_PORT, place_nodes
 from testbed.deploy.plan import directory
 
@@ -45,6 +48,13 @@ def deploy(
     new_keys: Annotated[
         bool, Option("--new-keys", help="Replace the keys already in DIR.")
     ] = False,
+    new_key: Annotated[
+        list[str] | None,
+        Option(metavar="NODE", help="Replace this node's key. It may be repeated."),
+    ] = None,
+    no_operator: Annotated[
+        bool, Option("--no-operator", help="Make no key for `cellbeam control`.")
+    ] = False,
     tol: options.Tol = None,
     admit: options.Admit = False,
     objective: options.Objective = None,
@@ -56,6 +66,9 @@ def deploy(
     loss: options.Loss = None,
 ) -> None:
     """Write all that a network needs to run on separate hosts, or in containers."""
+    for flag, is_given in (("--new-key", bool(new_key)), ("--no-operator", no_operator)):
+        if is_given and target is not Target.HOSTS:
+            raise InputError(f"{flag}: it goes with --target hosts, not with {target}")
     for flag, value in (("--hosts", hosts), ("--base-port", base_port)):
         if value is not None and target is not Target.HOSTS:
             raise InputError(
@@ -83,18 +96,27 @@ def deploy(
     elif target is Target.SWARM:
         _for_swarm(scenario, out, new_keys)
     else:
-        _for_hosts(scenario, out, base_port or DEFAULT_BASE_PORT, hosts, new_keys)
+        nodes, ports = directory(scenario.problem), ports_of(read_earlier(out, strict=False))
+        paths, kept = write_deployment(
+            scenario,
+            place_nodes(nodes, base_port, hosts, ports),
+            out,
+            new_keys=new_keys,
+            new_key_for=new_key or (),
+            operator=not no_operator,
+        )
+        _list_commands(nodes, paths, kept)
 
 
-def _for_hosts(
-    scenario: Scenario, out: Path, base_port: int, hosts: Path | None, new_keys: bool
-) -> None:
-    nodes = directory(scenario.problem)
-    addresses = place_nodes(nodes, base_port, hosts)
-    paths, kept = write_deployment(scenario, addresses, out, new_keys=new_keys)
-    print(f"Wrote {len(paths)} node folders{_keeping(kept)}. Run each on its host, in any order:")
-    for name, path in paths.items():
-        print(printable(f"  {COMMANDS[nodes[name].role]} {shlex.quote(str(path))}"))
+def _list_commands(nodes: Mapping[str, Peer], paths: Mapping[str, Path], kept: int) -> None:
+    print(f"Wrote {len(nodes)} node folders{_keeping(kept)}. Run each on its host, in any order:")
+    for name, node in nodes.items():
+        print(printable(f"  {COMMANDS[node.role]} {shlex.quote(str(paths[name]))}"))
+    if kept:
+        print("A node that is running takes up its new folder with the same command and --reload.")
+    if OPERATOR in paths:
+        path = shlex.quote(str(paths[OPERATOR]))
+        print(printable(f"Keep the operator's folder for yourself: cellbeam control {path} status"))
 
 
 def _for_compose(scenario: Scenario, file: str, out: Path) -> None:

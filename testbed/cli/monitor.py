@@ -5,7 +5,7 @@ import secrets
 import socket
 import time
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
+from contextlib import asynccontextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -18,20 +18,21 @@ from protocol.addresses import split_address
 from protocol.node import Notice
 from protocol.runtime import health
 from protocol.runtime.config import NodeFile, read_node_file, read_secret_key, read_timeline
+from protocol.runtime.keys import require_keys_beyond_loopback
 from protocol.runtime.logs import Log
 from protocol.runtime.process import (
-    require_keys_beyond_loopback,
     run_on_uvloop,
     stay_up,
     stop_on_signals,
 )
+from protocol.runtime.reloading import Reloader
 from protocol.transport.driver import Driver
 from testbed.cli import options
 from testbed.dashboard.port import open_dashboard_port, page_url
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 from testbed.output.display import verdict_line
-from testbed.runners.waiting import wait_for_outcome
+from testbed.runners.waiting import monitor_of, wait_for_outcome
 
 _REPEAT_S = 2.0  # between lines about an unfinished state
 
@@ -62,13 +63,17 @@ def monitor(
     check_health: Annotated[
         bool, Option("--health", help="Check the running monitor and exit: 0 if healthy.")
     ] = False,
+    reload: Annotated[
+        bool, Option("--reload", help="Have the running monitor read its files again.")
+    ] = False,
     health_file: Annotated[
         Path | None, Option(metavar="PATH", help="Where the monitor records its health.")
     ] = None,
 ) -> None:
     """Listen to a deployed network, and say what its state proves."""
-    if check_health:
-        raise Exit(health.check_health(health_file or health.default_health_path(node_file)))
+    if check_health or reload:
+        ask = health.ask_to_reload if reload else health.check_health
+        raise Exit(ask(health_file or health.default_health_path(node_file)))
     output = options.Output(json, out)
     options.require_seconds("--timeout", timeout)
     if no_dashboard and dashboard_address is not None:
@@ -76,24 +81,46 @@ def monitor(
     file = read_node_file(node_file, "monitor")
     if not insecure:
         require_keys_beyond_loopback(file, node_file)
-    truth = None if file.channels is None else read_timeline(file, node_file)
-    node = Monitor(file.settings, file.peers, secrets.randbits(64), truth)
+    node = _build(file, node_file, secrets.randbits(64))
     log = Log(file.name, as_json=log_format is LogFormat.JSON)
-    driver = Driver(node, file.listen, read_secret_key(file, node_file), log)
-    driver.after_tick.append(_VerdictLog(node, log))
-    dashboard: AbstractAsyncContextManager[None] = nullcontext()
-    if not no_dashboard:
-        port = open_dashboard_port(dashboard_address, _ports_of_nodes(file))
-        dashboard = _dashboard(driver, node, port, log)
+    secret_key = read_secret_key(file, node_file)
+    driver = Driver(node, file.listen, secret_key, log, operators=file.operators)
+    driver.after_tick.append(_VerdictLog(driver, log))
+    port = None if no_dashboard else open_dashboard_port(dashboard_address, _ports_of_nodes(file))
+    health_path = health_file or health.default_health_path(node_file)
+
+    async def watch() -> Outcome:
+        stopped = stop_on_signals()
+        async with driver:
+            reloader = Reloader(driver, file, node_file, _build, log, insecure=insecure)
+            reloader.follow_signal()
+            async with _dashboard(driver, port, log):
+                upkeep = asyncio.create_task(
+                    stay_up(driver, file, stopped, node_file, health_path, log, reloader)
+                )
+                try:
+                    return await wait_for_outcome(
+                        driver,
+                        lambda node: until_optimal and node.has_verdict,
+                        timeout,
+                        stopped,
+                        upkeep,
+                    )
+                finally:
+                    stopped.cancel()
+                    await upkeep
+
     with naming(node_file):
-        watch = _watch(
-            driver, node, dashboard, file, node_file, health_file, log, until_optimal, timeout
-        )
-        outcome = run_on_uvloop(watch)
+        outcome = run_on_uvloop(watch())
     is_asked = until_optimal or timeout is not None
     if is_asked or json or out:
         output.deliver(outcome)
     raise Exit(outcome.exit_code if is_asked else 0)
+
+
+def _build(file: NodeFile, path: Path, seed: int) -> Monitor:
+    truth = None if file.channels is None else read_timeline(file, path)
+    return Monitor(file.settings, file.peers, seed, truth)
 
 
 def _ports_of_nodes(file: NodeFile) -> range:
@@ -105,52 +132,31 @@ def _ports_of_nodes(file: NodeFile) -> range:
 
 
 @asynccontextmanager
-async def _dashboard(
-    driver: Driver, node: Monitor, port: socket.socket, log: Log
-) -> AsyncIterator[None]:
+async def _dashboard(driver: Driver, port: socket.socket | None, log: Log) -> AsyncIterator[None]:
+    if port is None:
+        yield
+        return
     from testbed.dashboard.server import dashboard
 
-    async with dashboard(driver, node, port):
+    async with dashboard(driver, port):
         log(Notice("info", "dashboard", f"dashboard at {page_url(port)}"))
         yield
-
-
-async def _watch(
-    driver: Driver,
-    node: Monitor,
-    dashboard: AbstractAsyncContextManager[None],
-    file: NodeFile,
-    node_file: Path,
-    health_file: Path | None,
-    log: Log,
-    until_optimal: bool,
-    timeout_s: float | None,
-) -> Outcome:
-    stopped = stop_on_signals()
-    async with driver, dashboard:
-        upkeep = asyncio.create_task(stay_up(driver, file, stopped, node_file, health_file, log))
-        try:
-            return await wait_for_outcome(
-                driver, node, lambda: until_optimal and node.has_verdict, timeout_s, stopped, upkeep
-            )
-        finally:
-            stopped.cancel()
-            await upkeep
 
 
 class _VerdictLog:
     """Says each new verdict at once, and what is lacking now and then."""
 
-    def __init__(self, node: Monitor, log: Log) -> None:
-        self._node, self._log = node, log
+    def __init__(self, driver: Driver, log: Log) -> None:
+        self._driver, self._log = driver, log
         self._status, self._reason, self._said_s = "not_converged", "", time.monotonic()
 
     def __call__(self) -> None:
-        assessment, now_s = self._node.assessment, time.monotonic()
+        node, now_s = monitor_of(self._driver), time.monotonic()
+        assessment = node.assessment
         status, is_time = assessment.result.status, now_s >= self._said_s + _REPEAT_S
         # Moving users change the verdict many times a second.
         at_once = status != self._status and assessment.scenario_has_ended
         if at_once or (is_time and (status, assessment.reason) != (self._status, self._reason)):
             self._status, self._reason, self._said_s = status, assessment.reason, now_s
-            outcome = Outcome.of_monitor(self._node, now_s)
+            outcome = Outcome.of_monitor(node, now_s)
             self._log(Notice("info", status, verdict_line(outcome, with_time=False)))

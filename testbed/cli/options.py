@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -20,11 +20,7 @@ from testbed.figures.history import History
 from testbed.judging.outcome import Outcome
 from testbed.output.display import print_outcome
 from testbed.output.result_files import require_writable, write_outcome
-
-if TYPE_CHECKING:
-    from testbed.runners.simulator import Simulation
-
-DEFAULT_TIMEOUT_S = 60.0
+from testbed.runners.simulator import DEFAULT_TIMEOUT_S, Simulation
 
 
 class AlgorithmChoice(StrEnum):
@@ -86,6 +82,13 @@ def load_with_settings(file: str, **given: object) -> Scenario:
 
 def with_settings(scenario: Scenario, **given: object) -> Scenario:
     """A flag that was given wins over the scenario's `[network]` table."""
+    settings = scenario.settings.model_copy(update=checked_flags(**given))
+    check_network(scenario := replace(scenario, settings=settings))
+    return scenario
+
+
+def checked_flags(**given: object) -> dict[str, object]:
+    """Those of these settings that were given. An error names the flag."""
     flags = {key: value for key, value in given.items() if value is not None and value is not False}
     checked = {}
     for key, value in flags.items():
@@ -94,9 +97,7 @@ def with_settings(scenario: Scenario, **given: object) -> Scenario:
             checked[key] = getattr(validate(Settings, {key: value}, flag), key)
         except InputError as error:
             raise InputError(str(error).replace(f" {key}:", "", 1)) from None
-    scenario = replace(scenario, settings=scenario.settings.model_copy(update=checked))
-    check_network(scenario)
-    return scenario
+    return checked
 
 
 def require_seconds(flag: str, seconds: float | None) -> None:

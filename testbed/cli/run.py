@@ -14,12 +14,12 @@ from protocol.runtime.process import run_on_uvloop, stop_on_signals
 from protocol.runtime.trace import open_trace
 from testbed.cli import options
 from testbed.dashboard.port import open_dashboard_port, page_url
+from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
+from testbed.lab.launcher import Launcher
+from testbed.lab.network import Network
 from testbed.output.display import Progress
-from testbed.runners.launcher import LocalNetwork
 from testbed.runners.waiting import wait_for, wait_for_outcome
-
-_START_UP_S, _START_UP_PER_NODE_S = 60.0, 3.0
 
 
 def run(
@@ -81,14 +81,14 @@ async def _run(
     trace_descriptor: int | None,
 ) -> int:
     stopped = stop_on_signals()
-    async with LocalNetwork(scenario, trace_descriptor) as network, AsyncExitStack() as stack:
+    async with Network(scenario)._launched(trace_descriptor) as network, AsyncExitStack() as stack:
         driver, monitor, died = network.driver, network.monitor, network.died
         if output.report is not None:
             output.history.follow_driver(driver, monitor)
         if dashboard_port is not None:
             from testbed.dashboard.server import dashboard
 
-            await stack.enter_async_context(dashboard(driver, monitor, dashboard_port))
+            await stack.enter_async_context(dashboard(driver, dashboard_port))
             _say(f"dashboard at {page_url(dashboard_port)}")
         outcome = await _first_outcome(network, timeout_s, stopped)
         if not network.monitor.assessment.scenario_has_ended:
@@ -117,17 +117,14 @@ async def _run(
 
 
 async def _first_outcome(
-    network: LocalNetwork, timeout_s: float, stopped: asyncio.Future[int]
+    network: Launcher, timeout_s: float, stopped: asyncio.Future[int]
 ) -> Outcome:
     driver, monitor, ends = network.driver, network.monitor, (stopped, network.died)
     with Progress() as progress:
         driver.after_tick.append(lambda: progress.show(monitor))
-        start_up_s = _START_UP_S + _START_UP_PER_NODE_S * len(network.processes)
-        if await wait_for(driver, lambda: monitor.up_s is not None, start_up_s, *ends):
-            network.start_scenario()
-        else:
+        if not await network.come_up(list(network.processes), stopped):
             timeout_s = 0.0
-        return await wait_for_outcome(driver, monitor, monitor.is_finished, timeout_s, *ends)
+        return await wait_for_outcome(driver, Monitor.is_finished, timeout_s, *ends)
 
 
 def _say(text: str) -> None:

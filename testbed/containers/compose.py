@@ -8,7 +8,7 @@ from pathlib import Path
 from cellbeam.files.text import read_text
 from cellbeam.files.validation import naming
 from cellbeam.scenarios.scenario import Scenario
-from protocol.peers import Peer
+from protocol.peers import OPERATOR, Peer
 from protocol.runtime.config import COMMANDS
 from testbed.containers import layout
 from testbed.containers.snapshot import write_snapshot
@@ -59,6 +59,21 @@ services:
 {keys_volumes}
 
 {services}
+  # Not started by `up`. Try: docker compose run --rm operator status
+  operator:
+    image: {image}
+    pull_policy: never
+    profiles: [control]
+    entrypoint: ["cellbeam", "control", "{node_path}"]
+    command: [status]
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    dns: [127.0.0.1]
+    dns_search: [.]
+    volumes: ["operator:/node:ro"]
+    networks: [telemetry]
+
 networks:
   backhaul: {{internal: true}}
   air: {{internal: true}}
@@ -101,7 +116,8 @@ def record_source(source: Path, folder: Path) -> None:
 
 
 def _compose_text(nodes: Mapping[str, Peer], builtin: str | None, identity: str) -> str:
-    mounts = [f"{name}:/nodes/{name}" for name in nodes]
+    volumes = [*nodes, OPERATOR]
+    mounts = [f"{name}:/nodes/{name}" for name in volumes]
     if builtin is None:
         mounts.append(f"./{_SNAPSHOT}:/{_SNAPSHOT}:ro,z")
     make_keys = ["python", "-m", "testbed.containers.make_keys", builtin or f"/{_SNAPSHOT}"]
@@ -114,7 +130,8 @@ def _compose_text(nodes: Mapping[str, Peer], builtin: str | None, identity: str)
         keys_command=json.dumps([*make_keys, "/nodes"]),
         keys_volumes="\n".join(f"      - {mount}" for mount in mounts),
         services="\n".join(map(_service, nodes.values())),
-        volumes="\n".join(f"  {name}: {{}}" for name in nodes),
+        volumes="\n".join(f"  {name}: {{}}" for name in volumes),
+        node_path=_NODE_PATH,
     )
 
 

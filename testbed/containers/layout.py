@@ -19,6 +19,7 @@ NETWORKS: dict[Role, tuple[str, ...]] = {
     "bs": ("backhaul", "air", "telemetry"),
     "users": ("air", "telemetry"),
     "monitor": ("telemetry",),
+    "operator": ("telemetry",),
 }
 
 _PORT = 7400

@@ -8,6 +8,7 @@ from pathlib import Path
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
 from cellbeam.loading import load_scenario
+from protocol.peers import OPERATOR
 from testbed.containers.layout import USER_ID, container_addresses
 from testbed.containers.netem import impairment_from
 from testbed.containers.snapshot import read_snapshot
@@ -29,7 +30,9 @@ def main() -> None:
 
 def _fill(source: Path, volumes: Path) -> None:
     scenario = read_snapshot(source) if source.is_absolute() else load_scenario(source)
-    paths, kept = write_deployment(scenario, container_addresses(scenario.problem), volumes)
+    addresses = container_addresses(scenario.problem)
+    has_operator = (volumes / OPERATOR).is_dir()  # an older Compose file gives it no volume
+    paths, kept = write_deployment(scenario, addresses, volumes, operator=has_operator)
     for path in paths.values():
         with naming(path.parent):
             for entry in (path.parent, *path.parent.iterdir()):

@@ -6,12 +6,11 @@ import os
 import socket
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 from cellbeam.errors import InputError
-from protocol.runtime.command import use_one_blas_thread
+from protocol.runtime.command import hold_hang_ups, use_one_blas_thread
 
 
 def main() -> None:
@@ -21,9 +20,10 @@ def main() -> None:
     options, bsnode_options = parser.parse_known_args()
     use_one_blas_thread()
     node_file = options.node_file
+    hold_hang_ups()
     try:
         if any(value for name, value in os.environ.items() if name.startswith("BACKHAUL_")):
-            node_file = _impair(node_file, options.shape)
+            bsnode_options += _impair(node_file, options.shape)
     except InputError as error:
         print(f"bsnode: {error}", file=sys.stderr)
         sys.exit(2)
@@ -32,10 +32,8 @@ def main() -> None:
     os.execvp(command[0], command + bsnode_options)
 
 
-def _impair(node_file: Path, backhaul_host: str | None) -> Path:
-    """Returns the file to run. The imports are here so that an unimpaired start stays quick."""
-    import tomli_w
-
+def _impair(node_file: Path, backhaul_host: str | None) -> list[str]:
+    """Returns flags for bsnode. The imports are here so that an unimpaired start stays quick."""
     from cellbeam.files.validation import validate
     from cellbeam.scenarios.settings import Settings
     from protocol.node import Notice
@@ -45,7 +43,7 @@ def _impair(node_file: Path, backhaul_host: str | None) -> Path:
 
     impairment = impairment_from(os.environ)
     if impairment == Impairment():
-        return node_file
+        return []
     file = read_node_file(node_file, "bs")
     log = Log(file.name)
     try:
@@ -55,15 +53,10 @@ def _impair(node_file: Path, backhaul_host: str | None) -> Path:
         log(Notice("warning", "impaired", text))
     else:
         log(Notice("info", "impaired", f"tc-netem is on the backhaul ({interface}): {impairment}"))
-        return node_file
-    values = file.model_dump(mode="json", exclude_none=True)
-    values["settings"] = file.settings.for_file() | impairment.added_to(file.settings)
-    validate(Settings, values["settings"], "BACKHAUL_* added to the scenario's own")
-    if file.secret_key_file is not None:
-        values["secret_key_file"] = str(node_file.absolute().parent / file.secret_key_file)
-    copy = Path(tempfile.mkdtemp()) / node_file.name
-    copy.write_text(tomli_w.dumps(values), encoding="utf-8")
-    return copy
+        return []
+    values = impairment.added_to(file.settings)
+    validate(Settings, values, "BACKHAUL_* added to the scenario's own")
+    return [f"--impair={json.dumps({'every_link': values})}"]
 
 
 class _NoNetemError(Exception):

@@ -1,6 +1,6 @@
 """Each node's health and message rates, and how stale each backhaul link is."""
 
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import dataclass
 from typing import Literal
 
@@ -55,6 +55,19 @@ def link_silences_s(monitor: Monitor, now_s: float) -> dict[tuple[int, int], flo
                 if name not in silent:
                     links[pair] = max(silence_s, known_s or 0.0)
     return links
+
+
+def link_round_trips_s(monitor: Monitor, now_s: float) -> dict[tuple[int, int], float]:
+    """For each pair of BSs that hear each other, the mean of what the healthy ends measure."""
+    silent, ends_s = set(monitor.silent(now_s)), defaultdict[tuple[int, int], list[float]](list)
+    indices = {name: bs_index(name) for name, peer in monitor.peers.items() if peer.role == "bs"}
+    for name, report in monitor.telemetry.items():
+        if isinstance(report, BsTelemetry) and name not in silent:
+            for neighbour, trip_s in (report.round_trip_s or {}).items():
+                if neighbour in indices:
+                    ends = indices[name], indices[neighbour]
+                    ends_s[min(ends), max(ends)].append(trip_s)
+    return {pair: sum(trips_s) / len(trips_s) for pair, trips_s in ends_s.items()}
 
 
 def freshness(monitor: Monitor, silence_s: float | None) -> Freshness:

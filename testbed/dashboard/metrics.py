@@ -49,6 +49,10 @@ class _Snapshot(Collector):
         )
         meaning = "The longer that either end of a backhaul link has not heard the other."
         yield _family("link_silence_seconds", meaning, ["a", "b"], silences)
+        trips_s = health.link_round_trips_s(self._monitor, self._now_s).items()
+        trips = (([*map(bs_name, pair)], trip_s) for pair, trip_s in trips_s)
+        meaning = "The round trip of a backhaul link, as its ends measure it."
+        yield _family("link_round_trip_seconds", meaning, ["a", "b"], trips)
 
     def _users(self) -> Iterator[Metric]:
         assessment = self._monitor.assessment

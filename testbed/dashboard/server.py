@@ -18,7 +18,7 @@ from protocol.addresses import is_numeric
 from protocol.transport.driver import Driver
 from testbed.dashboard import metrics
 from testbed.dashboard.view import View
-from testbed.judging.monitor import Monitor
+from testbed.runners.waiting import monitor_of
 
 T = TypeVar("T")
 
@@ -54,10 +54,16 @@ class Rationed(Generic[T]):
 
 
 @asynccontextmanager
-async def dashboard(driver: Driver, monitor: Monitor, port: socket.socket) -> AsyncIterator[View]:
+async def dashboard(driver: Driver, port: socket.socket) -> AsyncIterator[View]:
     """Serve a running monitor on a listening socket, which is closed at the end."""
-    view = View(monitor)
-    driver.after_tick.append(lambda: view.observe(time.monotonic()))
+    view = View(monitor_of(driver))
+
+    def observe() -> None:
+        if view.monitor is not driver.node:
+            view.show(monitor_of(driver))
+        view.observe(time.monotonic())
+
+    driver.after_tick.append(observe)
     async with serving(view, port, time.monotonic):
         yield view
 

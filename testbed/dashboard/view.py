@@ -33,7 +33,12 @@ _SENTENCES = {
 
 class View:
     def __init__(self, monitor: Monitor) -> None:
+        self.show(monitor)
+
+    def show(self, monitor: Monitor) -> None:
+        """Begin anew, with this monitor."""
         self.monitor = monitor
+        self.__dict__.pop("_ground", None)
         self.history, self._rates = History(), health.Rates(monitor)
         self._assessment: object = None
         self._picture: Json = {}
@@ -108,6 +113,7 @@ class View:
     def _links(self, now_s: float) -> Json:
         near, counts = self._ground.near, Counter[str]()
         drawn: list[tuple[int, int, str, float | None, bool]] = []
+        trips_s = health.link_round_trips_s(self.monitor, now_s)
         far_count = 0
         for (one, other), silence_s in health.link_silences_s(self.monitor, now_s).items():
             counts[state := health.freshness(self.monitor, silence_s)] += 1
@@ -117,7 +123,12 @@ class View:
                     continue
             known_s = None if silence_s == health.NEVER_S else _number(silence_s, 2)
             drawn.append((one, other, state, known_s, is_near))
-        return {"links": drawn, "link_counts": counts}
+        return {
+            "links": drawn,
+            "link_counts": counts,
+            "link_round_trips_s": [_number(trips_s.get(link[:2]), 3) for link in drawn],
+            "round_trip_range_s": _numbers([f(trips_s.values()) for f in (min, max) if trips_s]),
+        }
 
     def _history(self) -> Json:
         curves = self.history.curves()

@@ -6,6 +6,7 @@ from pathlib import Path
 import tomli_w
 
 from cellbeam.errors import InputError
+from cellbeam.files.atomic import replacing
 from cellbeam.files.problems import write_npz
 from cellbeam.files.text import MAX_TEXT_BYTES
 from cellbeam.files.validation import naming
@@ -31,7 +32,8 @@ def write_public_files(file: NodeFile, channels: Problem | None, folder: Path) -
         folder.mkdir(parents=True, exist_ok=True)
         if channels is not None:
             write_npz(channels, folder / CHANNELS_FILE)
-        (folder / NODE_FILE).write_bytes(text.encode())
+        with replacing(folder / NODE_FILE) as fresh:  # a running node may read it at any time
+            fresh.write(text.encode())
     return folder / NODE_FILE
 
 

@@ -11,7 +11,7 @@ from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
 from cellbeam.solver.central import check_objective
-from protocol.peers import MONITOR, Peer, bs_index, bs_name, dials
+from protocol.peers import MONITOR, OPERATOR, Peer, bs_index, bs_name, dials
 from protocol.runtime.config import NodeFile
 from protocol.transport.sockets import public_key
 from protocol.wire.sheet import MAX_SHEET_USERS, MAX_SHEETS
@@ -71,8 +71,9 @@ def cap_w(problem: Problem, name: str) -> float | None:
     return float(problem.max_power_w[bs_index(name)])
 
 
-def new_secret_keys(problem: Problem) -> dict[str, bytes]:
-    return {name: secrets.token_bytes(32) for name in directory(problem)}
+def new_secret_keys(problem: Problem, *, operator: bool = False) -> dict[str, bytes]:
+    names = [*directory(problem), *([OPERATOR] if operator else [])]
+    return {name: secrets.token_bytes(32) for name in names}
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,10 @@ class NodePlan:
 def plan_nodes(
     scenario: Scenario, addresses: Addresses, secret_keys: Mapping[str, bytes]
 ) -> dict[str, NodePlan]:
-    """A BS is told no channels, and a user node only its own."""
+    """A BS is told no channels, and a user node only its own. An operator needs a key here."""
     nodes, settings = directory(scenario.problem), fitted_settings(scenario)
+    if OPERATOR in secret_keys:
+        nodes[OPERATOR] = Peer(name=OPERATOR, role="operator")
     public_keys = {name: public_key(secret_keys[name]).hex() for name in nodes}
     plans = {}
     for name, node in nodes.items():
@@ -110,7 +113,7 @@ def plan_nodes(
         if node.role == "bs":
             antennas, max_power_w = scenario.problem.antenna_count, cap_w(scenario.problem, name)
             details: dict[str, object] = {"antennas": antennas, "max_power_w": max_power_w}
-        elif node.role == "monitor" and settings.blind:
+        elif node.role == "operator" or (node.role == "monitor" and settings.blind):
             details = {}
         else:
             truth = scenario.timeline.with_users(node.users) if node.users else scenario.timeline

@@ -28,6 +28,7 @@ class Curves(NamedTuple):
     total_power_w: Floats
     lower_bound_w: Floats
     duals: Floats  # a row for each followed user
+    users: Indices  # the followed ones
 
 
 class History:
@@ -48,7 +49,7 @@ class History:
 
     def curves(self) -> Curves:
         columns = self._samples[: self.sample_count].T.copy()
-        return Curves(columns[0], columns[1], columns[2], columns[3:])
+        return Curves(columns[0], columns[1], columns[2], columns[3:], self.users)
 
     def follow_driver(self, driver: "Driver", monitor: Monitor) -> None:
         driver.after_tick.append(lambda: self.observe(monitor, time.monotonic()))

@@ -16,11 +16,13 @@ from testbed.figures import style
 from testbed.figures.ground import Ground
 from testbed.figures.history import History
 from testbed.figures.network_map import draw_map, draw_users, legend_entries
-from testbed.figures.scene import Scene, cell_colours
+from testbed.figures.scene import Scene, cell_colours, short_label
 from testbed.judging.outcome import Outcome
 from testbed.output.display import verdict_line
 
 _MAP_WIDTH_PT = 440
+_NAMED_USERS = 8
+_DASHES = "-", "--", ":", "-."  # users of one cell share a colour
 _COLOURS = {"optimal": style.GREEN, "infeasible": style.RED}
 
 
@@ -67,14 +69,22 @@ def report_figure(outcome: Outcome, history: History) -> Figure:
 
 def _draw_history(power: Axes, duals: Axes, history: History, outcome: Outcome) -> None:
     last_held = np.append(np.arange(history.sample_count), -1)
-    time_s, total_w, bound_w, levels = (curve[..., last_held] for curve in history.curves())
+    time_s, total_w, bound_w, levels = (curve[..., last_held] for curve in history.curves()[:4])
     time_s[-1] = max(history.now_s, 1.05 * time_s[-1])
     per_s, unit = (1000, "ms") if time_s[-1] < 1 else (1, "s")
     time, colours = per_s * time_s, cell_colours(outcome.problem.bs_count)
     power.step(time, _positive(total_w), where="post", c=style.BLUE, lw=2.2, label="transmitted")
     power.step(time, _positive(bound_w), "--", where="post", c=style.INK, label="lower bound")
+    names, serving_bs, lines = _names(outcome), outcome.result.serving_bs, []
     for user, line in zip(history.users, levels, strict=True):
-        duals.step(time, _positive(line), where="post", c=colours[outcome.result.serving_bs[user]])
+        dashes = _DASHES[np.sum(serving_bs[:user] == serving_bs[user]) % 4 if names else 0]
+        lines += duals.step(
+            time, _positive(line), dashes, where="post", c=colours[serving_bs[user]]
+        )
+    if names:
+        legend = duals.legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5))
+        for text in legend.get_texts():
+            text.set_parse_math(False)
     followed, count = len(history.users), outcome.problem.user_count
     whose = "each user" if followed == count else f"{followed} of {count} users"
     power.set(title="Total power", ylabel="power")
@@ -92,7 +102,7 @@ def _draw_each_user(axes: Axes, values: Floats, outcome: Outcome, title: str, la
     axes.scatter(shown, values[shown], s=_mark_pt(len(values)) ** 2, c=colours[shown], lw=0)
     axes.set(title=title, ylabel=label)
     _fit_y(axes, values)
-    _users_across(axes, len(values))
+    _users_across(axes, outcome)
 
 
 def _draw_sinr(axes: Axes, scene: Scene, outcome: Outcome) -> None:
@@ -111,7 +121,7 @@ def _draw_sinr(axes: Axes, scene: Scene, outcome: Outcome) -> None:
     here = users[np.array(scene.states) != "absent"]
     targets = axes.hlines(target_db[here], here - 0.4, here + 0.4, style.INK, label="target")
     _legend_above(axes, handles=[targets])
-    _users_across(axes, len(users))
+    _users_across(axes, outcome)
     if (sinr_db[here] < low_db).any():
         axes.set_xlabel("user (one on the axis has next to no signal)")
 
@@ -122,8 +132,20 @@ def _legend_above(axes: Axes, **entries: object) -> None:
     )
 
 
-def _users_across(axes: Axes, count: int) -> None:
-    axes.set(xlabel="user", xlim=(-0.5, count - 0.5))
+def _names(outcome: Outcome) -> list[str]:
+    """None, unless the users have names and are few enough for them."""
+    problem = outcome.problem
+    if not problem.user_names or problem.user_count > _NAMED_USERS:
+        return []
+    labels = (short_label(problem, user) for user in range(problem.user_count))
+    return [label if style.can_draw(label) else str(user) for user, label in enumerate(labels)]
+
+
+def _users_across(axes: Axes, outcome: Outcome) -> None:
+    axes.set(xlabel="user", xlim=(-0.5, outcome.problem.user_count - 0.5))
+    if names := _names(outcome):
+        axes.set_xticks(range(len(names)), names, parse_math=False)
+        return
     axes.xaxis.set_major_locator(MaxNLocator(16, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 

@@ -138,19 +138,26 @@ class Judge:
         """Each user is taken at its own node's scenario time, so no clocks need agree."""
         timeline = self._timeline
         times_s = [0.0] * timeline.problem.user_count
+        ordered_db: dict[int, float] = {}
         serving_bs, ended = timeline.problem.serving_bs.copy(), True
         for name, users in self._hosts.items():
             if isinstance(report := snapshot.telemetry.get(name), UserTelemetry):
                 for user in users:
                     times_s[user] = report.scenario_time_s
+                for said in report.statements or ():
+                    if said.ordered and said.user in users:
+                        ordered_db[said.user] = said.sinr_target_db
                 ended &= math.isinf(timeline.next_change_s(report.scenario_time_s))
                 for user, bs in zip(report.users, report.serving_bs, strict=True):
                     if user in users and bs < timeline.problem.bs_count:
                         serving_bs[user] = bs
         states = [timeline.state(user, time_s) for user, time_s in enumerate(times_s)]
         truth = derived(timeline.problem_at(states), serving_bs=serving_bs)
+        if ordered_db:
+            targets_db = enumerate(truth.sinr_target_db.tolist())
+            truth = truth.with_targets([ordered_db.get(user, db) for user, db in targets_db])
         present = np.array([state.present for state in states])
-        return truth, present, ended, (states, serving_bs.tolist())
+        return truth, present, ended, (states, serving_bs.tolist(), ordered_db)
 
     def _certify(self, truth: Problem, emitted: Emitted, users: Mask) -> Certificate:
         if not users.any():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _PROGRESS_S = 0.05  # between assessments of a state that is plainly unfinished
 _SETTLED_S = 0.2  # for which every BS must be still, before `feasible`
 _DOUBT_S = 0.2  # without a certificate, before infeasibility is looked for
-_IDLE_FIELDS = {"counters", "neighbour_silence_s", "scenario_time_s"}
+_IDLE_FIELDS = {"counters", "neighbour_silence_s", "round_trip_s", "scenario_time_s"}
 
 
 class Monitor(Node):
@@ -88,7 +88,34 @@ class Monitor(Node):
 
     def silent(self, now_s: float) -> tuple[str, ...]:
         oldest_s = now_s - self.settings.silence_s
-        return tuple(name for name, at_s in self.vouched_s.items() if at_s <= oldest_s)
+        vouched_s = self.vouched_s.items()
+        return tuple(name for name, at_s in vouched_s if at_s <= oldest_s or self._has_left(name))
+
+    def has_heard_since(self, time_s: float, names: Sequence[str]) -> bool:
+        """Whether the assessment rests on what each of these nodes has said after that time."""
+        return self.is_current and all(
+            self.vouched_s[name] - self.path_lag_s[name] >= time_s for name in names
+        )
+
+    def ask_all(self) -> None:
+        for link in self.links.values():
+            link.ask()
+
+    def describe(self, now_s: float) -> dict[str, Any]:
+        result = self.assessment.result
+        return super().describe(now_s) | {
+            "status": result.status,
+            "reason": self.assessment.reason,
+            "total_power_w": result.total_power_w,
+            "lower_bound_w": result.lower_bound_w if math.isfinite(result.lower_bound_w) else None,
+        }
+
+    def _has_left(self, name: str) -> bool:
+        report = self.telemetry.get(name)
+        return isinstance(report, UserTelemetry) and bool(report.leaving)
+
+    def _has_said_goodbye(self, link: Link) -> bool:
+        return self._has_left(link.peer)
 
     def known_twins(self) -> tuple[str, ...]:
         """Who is running twice, as this node has seen or another has said."""
@@ -98,7 +125,11 @@ class Monitor(Node):
     def snapshot(self, now_s: float) -> Snapshot:
         forgotten_s = now_s - self.settings.forget_s
         silent = self.silent(now_s)
-        gone = [n for n in silent if max(self.vouched_s[n], self._started_s) <= forgotten_s]
+        gone = [
+            name
+            for name in silent
+            if max(self.vouched_s[name], self._started_s) <= forgotten_s or self._has_left(name)
+        ]
         telemetry = {name: report for name, report in self.telemetry.items() if name not in gone}
         return Snapshot(telemetry, silent, tuple(gone), self.known_twins())
 
@@ -151,7 +182,8 @@ class Monitor(Node):
             next_change_s = self.timeline.next_change_s(report.scenario_time_s)
             # Exact measurements follow from the rest.
             noisy = [said for said in report.statements or () if said.error_db or said.averaging]
-            return report.users, report.serving_bs, next_change_s, report.twins, noisy
+            ordered = [(s.user, s.sinr_target_db) for s in report.statements or () if s.ordered]
+            return report.users, report.serving_bs, next_change_s, report.twins, noisy, ordered
         flags = report.settled, report.barred, report.deciding, report.twins
         return report.users, report.power_w, report.beams, report.duals, flags
 

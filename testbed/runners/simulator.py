@@ -23,6 +23,7 @@ from testbed.judging.outcome import Outcome
 from usernode.node import UserNode
 
 AIR_S = 0.0005
+DEFAULT_TIMEOUT_S = 60.0  # after the last event
 _ARRIVAL, _TICK = 0, 1  # frames that arrive together are all taken before the node works
 
 

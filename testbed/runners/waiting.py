@@ -10,6 +10,12 @@ from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 
 
+def monitor_of(driver: Driver) -> Monitor:
+    """The present one: it is replaced when its files change."""
+    assert isinstance(driver.node, Monitor)
+    return driver.node
+
+
 async def wait_for(
     driver: Driver,
     is_reached: Callable[[], bool],
@@ -37,8 +43,7 @@ async def wait_for(
 
 async def wait_for_outcome(
     driver: Driver,
-    monitor: Monitor,
-    is_final: Callable[[], bool],
+    is_final: Callable[[Monitor], bool],
     timeout_s: float | None,
     *interruptions: asyncio.Future[Any],
 ) -> Outcome:
@@ -47,11 +52,12 @@ async def wait_for_outcome(
 
     def keep_if_final() -> bool:
         # At once, since the network moves on before the waiter wakes.
-        if is_final():
+        if is_final(monitor := monitor_of(driver)):
             outcomes.append(Outcome.of_monitor(monitor, time.monotonic()))
         return bool(outcomes)
 
     if await wait_for(driver, keep_if_final, timeout_s, *interruptions):
         return outcomes[0]
+    monitor = monitor_of(driver)
     monitor.assess(time.monotonic())
     return Outcome.of_monitor(monitor, time.monotonic())

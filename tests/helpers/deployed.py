@@ -6,7 +6,7 @@ import socket
 import subprocess
 from contextlib import AbstractContextManager, ExitStack, suppress
 
-from tests.helpers.commands import command, wait_until
+from tests.helpers.commands import cellbeam, command, wait_until
 
 
 def free_base_port(count):
@@ -39,7 +39,7 @@ class Deployed(AbstractContextManager):
 
     @property
     def names(self):
-        return sorted(path.parent.name for path in self.folder.glob("*/node.toml"))
+        return sorted({path.parent.name for path in self.folder.glob("*/node.toml")} - {"operator"})
 
     def path(self, name):
         return self.folder / name / "node.toml"
@@ -64,6 +64,9 @@ class Deployed(AbstractContextManager):
         return subprocess.run(
             self._command(name, *flags), capture_output=True, text=True, timeout=300, env=env
         )
+
+    def control(self, *arguments, folder="operator"):
+        return cellbeam("control", self.path(folder), *arguments)
 
     def log(self, name):
         lines = (self.folder / f"{name}.log").read_text().split("\n")[:-1]

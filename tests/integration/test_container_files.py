@@ -58,7 +58,7 @@ def test_a_scenario_reaches_the_containers_whole(tmp_path):
     assert (list(copy.events), copy.model) == (list(given.events), given.model)
     assert (copy.settings.tol, copy.settings.keepalive_s) == (1e-6, 0.25)
     services = read_yaml(tmp_path / "out" / "docker-compose.yml")["services"]
-    assert list(services) == ["keys", "bs0", "bs1", "users0", "monitor"]
+    assert list(services) == ["keys", "bs0", "bs1", "users0", "monitor", "operator"]
     assert not list(tmp_path.rglob("*.key"))
 
 

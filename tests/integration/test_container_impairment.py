@@ -3,12 +3,11 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from cellbeam.errors import InputError
-from protocol.runtime.config import read_node_file, read_secret_key
+from protocol.wire.orders import Impair
 from testbed.containers.netem import Impairment, impairment_from
 from tests.integration.test_container_files import deploy
 
@@ -23,11 +22,11 @@ def node_file(tmp_path_factory):
 
 
 def start_bs(node_file, folder, tc_script, variables):
-    """Returns the file that the node would run, and the log."""
+    """Returns the arguments that bsnode would get, and the log."""
     scripts = {
         "ip": """[ "$5" = 127.0.0.1 ] && echo '[{}, {"ifname": "eth2"}]'""",
         "tc": tc_script,
-        "setpriv": 'echo "$5"',
+        "setpriv": 'shift 4; printf "%s\\n" "$@"',
     }
     for name, script in scripts.items():
         (folder / name).write_text(f"#!/bin/sh\n{script}\n")
@@ -40,15 +39,15 @@ def start_bs(node_file, folder, tc_script, variables):
         timeout=120,
     )
     assert done.returncode == 0, done.stderr
-    return Path(done.stdout.strip()), done.stderr
+    return done.stdout.splitlines(), done.stderr
 
 
 def test_netem_goes_on_the_interface_with_the_backhaul_address(node_file, tmp_path):
-    path, log = start_bs(node_file, tmp_path, f'echo "$@" >"{tmp_path}/told"', ASKED)
+    arguments, log = start_bs(node_file, tmp_path, f'echo "$@" >"{tmp_path}/told"', ASKED)
     told = "qdisc replace dev eth2 root netem limit 100000 delay 20ms 0ms loss 50%\n"
     assert (tmp_path / "told").read_text() == told
     assert "tc-netem is on the backhaul (eth2)" in log
-    assert path == node_file
+    assert arguments == [str(node_file)]
 
 
 @pytest.mark.parametrize(
@@ -59,17 +58,18 @@ def test_netem_goes_on_the_interface_with_the_backhaul_address(node_file, tmp_pa
     ],
 )
 def test_without_netem_the_protocol_impairs_and_says_so(node_file, tmp_path, complaint, said):
-    path, log = start_bs(node_file, tmp_path, f"echo '{complaint}' >&2; exit 2", ASKED)
+    (path, flag), log = start_bs(node_file, tmp_path, f"echo '{complaint}' >&2; exit 2", ASKED)
     assert said in log
     assert "using the protocol's own impairment" in log
-    file, original = read_node_file(path, "bs"), read_node_file(node_file, "bs")
-    assert (file.settings.delay_ms, file.settings.loss) == (20, 0.75)
-    assert file.peers == original.peers
-    assert read_secret_key(file, path) == read_secret_key(original, node_file)
+    order = Impair.model_validate_json(flag.removeprefix("--impair="))
+    assert (path, order.every_link.delay_ms, order.every_link.loss) == (str(node_file), 20, 0.75)
 
 
 def test_empty_variables_ask_for_nothing(node_file, tmp_path):
-    assert start_bs(node_file, tmp_path, "exit 2", dict.fromkeys(ASKED, "")) == (node_file, "")
+    assert start_bs(node_file, tmp_path, "exit 2", dict.fromkeys(ASKED, "")) == (
+        [str(node_file)],
+        "",
+    )
 
 
 @pytest.mark.parametrize(

@@ -3,16 +3,16 @@
 import functools
 import hashlib
 import os
-import platform
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from testbed.lab.machine import cache_folder
 from tests.helpers.reference import ROOT
 
-CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cellbeam"
+CACHE = cache_folder()
 
 
 class LackingError(Exception):
@@ -50,11 +50,6 @@ def require_namespaces():
 
 
 @functools.cache
-def kernel_has_netem():
-    return succeeds("unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem")
-
-
-@functools.cache
 def compose_command():
     if not succeeds("docker", "version"):
         raise LackingError("needs a Docker engine that answers")
@@ -62,13 +57,6 @@ def compose_command():
         if succeeds(*command, "version"):
             return command
     raise LackingError("needs docker compose or docker-compose")
-
-
-def netem_guest():
-    require_programs("qemu-system-x86_64", "busybox", "cpio", "apt-get")
-    if platform.machine() != "x86_64" or not Path("/dev/net/tun").exists():
-        raise LackingError("needs netem in the kernel, or else x86-64 and /dev/net/tun for QEMU")
-    return _cached_folder("scripts/make-netem-guest")
 
 
 def wheels():

@@ -281,3 +281,28 @@ def test_running_out_of_descriptors_is_named_and_outlived(tmp_path):
         network.wait_for_log("users0", "waiting", "run out of file descriptors")
         resource.prlimit(pid, resource.RLIMIT_NOFILE, (min(limits[0], 1000), 1000))
         network.wait_for_log("bs0", "users", "serving users [0")
+
+
+def test_a_bs_with_two_addresses_is_dialled_on_the_backhaul_only_by_its_peers(tmp_path):
+    text = 'default = "192.0.2.9"\n[hosts]\nbs0 = { backhaul = "10.0.0.1", air = "192.0.2.1:7000" }'
+    addresses, nodes = place(tmp_path, text), directory(PAIR)
+    dialled = [addresses.dial(nodes[name], nodes["bs0"]) for name in ("bs1", "users1")]
+    assert (dialled, addresses.listen["bs0"]) == (
+        ["10.0.0.1:7000", "192.0.2.1:7000"],
+        "0.0.0.0:7000",
+    )
+
+
+@pytest.mark.parametrize(
+    ("entry", "cause"),
+    [
+        ('bs0 = { backhaul = "a" }', "hosts.bs0: .*air"),
+        ('bs0 = { backhual = "a", air = "b" }', "did you mean backhaul"),
+        ('bs0 = { backhaul = "a:1", air = "b:2" }', "one port"),
+        ('bs0 = { backhaul = "127.0.0.1", air = "b" }', "bs0 is on loopback"),
+        ('monitor = { backhaul = "a", air = "b" }', "only a BS"),
+    ],
+)
+def test_a_bad_pair_of_addresses_is_named(tmp_path, entry, cause):
+    with pytest.raises(InputError, match=cause):
+        place(tmp_path, f'default = "lab"\n[hosts]\n{entry}')

@@ -9,7 +9,7 @@ import pytest
 
 from bsnode.steering.model import Model
 from cellbeam import Problem, load, solve
-from cellbeam.loading import load_scenario
+from cellbeam.loading import BUILTIN_FOLDER, load_scenario
 from cellbeam.scenarios.timeline import Event
 from tests.helpers.commands import assert_meets_targets, assert_optimum, cellbeam_json, column
 from tests.helpers.simulations import assert_reaches_optimum, simulation_of, stations, watch_air
@@ -81,12 +81,15 @@ def test_only_changed_matrices_are_forwarded_and_once_a_csi_period(tmp_path):
     assert forwards == {0: 1 + 6, 1: 1, 2: 1}  # the trip takes five periods
 
 
-def test_mobility_runs_as_real_processes():
-    report = cellbeam_json("run", "mobility")
-    timeline = load_scenario("mobility").timeline
+def test_mobility_runs_as_real_processes(tmp_path):
+    assert load_scenario("mobility").timeline.end_s > 60  # long enough to be watched
+    text, path = (BUILTIN_FOLDER / "mobility.toml").read_text(), tmp_path / "hurried.toml"
+    path.write_text(text.replace("= 1.4", "= 28").replace("speed_mps = 14", "speed_mps = 280"))
+    report = cellbeam_json("run", path)
+    timeline = load_scenario(path).timeline
     assert column(report, "serving_bs").tolist() == [1, 2, 0, 1, 2]
     at_end = timeline.problem_at(timeline.states(timeline.end_s))
-    assert_optimum(at_end, report, cellbeam_json("solve", "mobility")["total_power_w"])
+    assert_optimum(at_end, report, cellbeam_json("solve", path)["total_power_w"])
 
 
 def test_estimates_approach_the_truth_as_pilots_grow():

@@ -1,9 +1,14 @@
 // Power and duals over time, and each user's SINR.
 
 import { frame, linearScale, logScale, scientific } from "./axes.js";
-import { byId, setChildren, setText, svg, tooltip } from "./dom.js";
+import { byId, html, setChildren, setText, svg, tooltip } from "./dom.js";
 import { withUnit } from "./format.js";
 import { userMark } from "./map.js";
+
+const NAMED_USERS = 8; // with more, a name is only in its tooltip
+const DASHES = ["", "7 4", "2 3", "9 3 2 3"]; // users of one cell share a colour
+
+const shortened = (name) => ([...name].length > 10 ? `${[...name].slice(0, 9).join("")}…` : name);
 
 export function drawHistory(picture, now_s) {
   const { history, users, colours } = picture;
@@ -14,8 +19,16 @@ export function drawHistory(picture, now_s) {
   ]);
   const duals = history.duals.map((values, place) => {
     const user = users[history.users[place]];
-    return { values, style: { class: "series", stroke: colours[user.bs] }, name: user.name };
+    const style = { class: "series", stroke: colours[user.bs] };
+    const earlier = users.slice(0, history.users[place]).filter(({ bs }) => bs === user.bs);
+    if (users.length <= NAMED_USERS) style["stroke-dasharray"] = DASHES[earlier.length % 4];
+    return { values, style, name: user.name };
   });
+  const key = ({ style, name }) => {
+    const line = svg("svg", { width: 22, height: 8 }, svg("path", { d: "M0,4H20", ...style }));
+    return html("li", {}, line, shortened(name));
+  };
+  setChildren("duals-legend", users.length <= NAMED_USERS ? duals.map(key) : []);
   drawLines("duals", history.time_s, span, scientific, duals);
   const some = `${history.users.length} of ${users.length} users; point at any user for its own`;
   setText("duals-note", history.users.length < users.length ? some : "one line for each user");
@@ -72,6 +85,10 @@ export function drawSinr({ users, colours }) {
   const across = linearScale(-0.5, users.length - 0.5);
   const { ticks } = across;
   across.ticks = (most) => ticks(Math.min(2 * most, users.length)).filter(Number.isInteger);
+  if (users.length <= NAMED_USERS) {
+    across.ticks = () => users.map((_, place) => place);
+    across.label = (place) => shortened(users[place].name);
+  }
   const up = linearScale(low_db - room_db, high_db + room_db);
   const hasLevel = (user) => user.sinr_db !== null && user.state !== "unknown";
   const allShown = users.every((user) => hasLevel(user) || user.state === "absent");

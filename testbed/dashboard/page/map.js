@@ -4,6 +4,7 @@ import { byId, html, setChildren, setText, svg, tooltip } from "./dom.js";
 import { USER_STATES, describeUser, duration, withUnit } from "./format.js";
 
 const FOOT = 36; // room for the scale bar
+const LABELLED_STATIONS = 7; // with more, a link's round trip is only in its tooltip
 
 // The shape tells the state too, for those who cannot tell the colours apart.
 export function userMark(user, x, y, radius, colour) {
@@ -33,7 +34,8 @@ export function drawPicture(picture) {
 }
 
 export function drawPulse(pulse, picture) {
-  setChildren("links", pulse.links.map((entry) => link(entry, picture.stations)));
+  const trips_s = pulse.link_round_trips_s;
+  setChildren("links", pulse.links.flatMap((entry, at) => link(entry, trips_s[at], picture)));
   const healths = new Map(pulse.nodes.map((node) => [node.name, node.health]));
   const side = Math.min(1.7 * picture.text_height, 0.22 * picture.spacing + 2);
   setChildren(
@@ -83,17 +85,21 @@ function marks(user, { colours, spacing, text_height }) {
   return found;
 }
 
-function link([one, other, state, silence_s, isNear], stations) {
+function link([one, other, state, silence_s, isNear], trip_s, { stations, text_height }) {
   const [[x1, y1], [x2, y2]] = [stations[one], stations[other]];
   // A long link bends, or it would hide behind the short ones that it passes.
   const bend = isNear ? 0 : 0.12;
   const via = [(x1 + x2) / 2 + bend * (y2 - y1), (y1 + y2) / 2 - bend * (x2 - x1)];
   const heard = silence_s === null ? "not heard" : `quiet for ${duration(silence_s)}`;
-  return svg(
+  const trip = trip_s === null ? "" : withUnit(trip_s, "s", 3);
+  const notes = [state, state !== "fresh" && heard, trip && `round trip ${trip}`].filter(Boolean);
+  const path = svg(
     "path",
     { d: `M${x1},${y1}Q${via} ${x2},${y2}`, class: `${state} ${isNear ? "near" : "far"}` },
-    tooltip(`bs${one} – bs${other}: ${state}${state === "fresh" ? "" : `, ${heard}`}`),
+    tooltip(`bs${one} – bs${other}: ${notes.join(", ")}`),
   );
+  if (!trip || !isNear || stations.length > LABELLED_STATIONS) return [path];
+  return [path, svg("text", { x: via[0], y: via[1], "font-size": 0.8 * text_height }, trip)];
 }
 
 function scaleBar({ size, metres_per_unit, text_height }) {
@@ -123,6 +129,8 @@ function legend(pulse, { users }) {
       entries.push([`line ${state}`, `${state === "fresh" ? "links: " : ""}${count} ${state}`]);
     }
   }
+  const trips = new Set(pulse.round_trip_range_s.map((trip_s) => withUnit(trip_s, "s", 3)));
+  if (trips.size) entries.push(["", `round trips: ${[...trips].join(" to ")}`]);
   const known = Object.values(pulse.link_counts).reduce((sum, count) => sum + count, 0);
   if (pulse.links.length < known) entries.push(["", "long links are drawn only when in trouble"]);
   return entries.map(([kind, text]) => html("li", {}, html("i", { class: kind }), text));

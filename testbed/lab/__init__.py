@@ -1,0 +1,1 @@
+"""Networks from Python: `simulate`, and `Network` with its two kinds of wiring."""
