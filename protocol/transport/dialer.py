@@ -46,6 +46,7 @@ class Dialer:
         self._host, self._port = split_address(peer.address)
         self._on_frame, self._on_connected = on_frame, on_connected
         self._open: Call | None = None
+        self._losers: set[asyncio.Task[None]] = set()
         self._changed = asyncio.Event()
         self._task = asyncio.create_task(self._keep_connected())
 
@@ -57,12 +58,12 @@ class Dialer:
     def hang_up(self) -> None:
         self._open = None
         self._on_frame = lambda *_: None
-        self._task.cancel()
+        for task in (self._task, *self._losers):
+            task.cancel()
 
     async def close(self) -> None:
         self.hang_up()
-        with suppress(asyncio.CancelledError):
-            await self._task
+        await asyncio.wait([self._task, *self._losers])
 
     async def _keep_connected(self) -> None:
         for attempt in count():
@@ -115,11 +116,26 @@ class Dialer:
                     await self._changes_within(_RENEW_S)
             first = next(call for call in calls if call.state not in ("connecting", "failed"))
             calls.remove(first)
+            while calls:
+                self._dismiss(calls.pop())
             return first
         finally:
             renewal.cancel()
             for call in calls:
                 call.close()
+
+    def _dismiss(self, call: Call) -> None:
+        """Not in the middle of its handshake, which the peer would log as a wrong key."""
+
+        async def let_it_finish() -> None:
+            while call.state in ("connecting", "handshaking"):
+                await asyncio.sleep(RETRY_S)
+
+        task = asyncio.create_task(let_it_finish())
+        self._losers.add(task)
+        task.add_done_callback(self._losers.discard)
+        task.add_done_callback(lambda _: call.close())
+        asyncio.get_running_loop().call_later(MAX_ROUND_TRIP_S, task.cancel)
 
     async def _until_name_moves(self, hosts: list[str]) -> None:
         with suppress(OSError):

@@ -96,7 +96,8 @@ class Ledger:
         """Each BS's largest, or 0, for the duals that their own BSs hold.
 
         A BS may have used other values for its neighbours' duals. If the true ones are all at
-        least `1 − ε` times those, a surplus `t` is at most `(1 − ε) t + ε ·` the user's own term.
+        least `1 − ε` times those, a surplus `t` is at most `(1 − ε) t + ε ·` the user's own term,
+        and at most `t + ε ·` all that the other cells' duals took from it.
         """
         largest = np.zeros(len(self._cells))
         for index, (bs, cell) in enumerate(self._cells.items()):
@@ -111,7 +112,7 @@ class Ledger:
                 stated = numbers.probed + numbers.own_terms * (1 / share - 1 / cell.share)
                 stated_share = share
             own_terms = numbers.own_terms / stated_share
-            surpluses = (1 - short) * stated + short * own_terms
+            surpluses = stated + short * np.minimum(own_terms - stated, cell.foreign_load)
             largest[index] = surpluses[surpluses > NEGLIGIBLE * own_terms].max(initial=0.0)
         return largest
 

@@ -31,6 +31,10 @@ def test_a_demand_is_sent_again_to_a_bs_that_restarted_onto_the_same_power():
     assert failure_of(3217) is None
 
 
+def test_a_cell_at_its_own_limit_proves_its_optimum_despite_a_neighbours_older_dual():
+    assert failure_of(4057) is None
+
+
 def test_a_user_who_returns_does_not_revive_a_matrix_from_its_earlier_visit():
     inbox, old = Inbox(), CsiForward(user=7, matrix=b"old")
     inbox.offer(CsiForward(user=7, matrix=b"new"), seq=2)
