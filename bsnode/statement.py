@@ -6,7 +6,7 @@ import numpy as np
 
 from bsnode.beams import Served
 from bsnode.power import OnAir
-from cellbeam.arrays import Floats, from_db, traces
+from cellbeam.arrays import Floats, from_db
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB
 from cellbeam.certificate.surplus import Surplus
 from cellbeam.maths.gains import beam_gains
@@ -24,7 +24,7 @@ class Stater:
 
     def __init__(self, settings: Settings, cap_w: float | None) -> None:
         self._settings, self._cap_w = settings, cap_w
-        self._stated: tuple[Served, float, bytes, float] | None = None
+        self._stated: tuple[Served, float, bytes] | None = None
 
     def statement(
         self, served: Served, on_air: OnAir, guest_demands: Mapping[str, PowerDemand | None]
@@ -40,15 +40,12 @@ class Stater:
                 duals, share = proof
             if share != 1 or self._settings.objective == "max-min":
                 share = min(max(share * _PROBE, 1e-30), 1e30)
-            load = (duals * traces(served.correlations))[len(own.ids) :].sum() * (1 + 1e-12)
-            values = _values(served, duals, share, self._settings.tol)
-            self._stated = served, share, values, min(float(load), MAX_VALUE)
+            self._stated = served, share, _values(served, duals, share, self._settings.tol)
         return CellStatement(
             revision=on_air.revision,
             user_count=len(own.ids),
             columns=served.columns,
             values=self._stated[2],
-            foreign_load=self._stated[3],
             cap_w=self._cap_w,
             share=self._stated[1],
             guests=tuple(self._guests(served, on_air, guest_demands)) or None,

@@ -69,7 +69,6 @@ class CellStatement(Wire):
     user_count: Count
     columns: bytes  # pairs of a user and a digest
     values: bytes
-    foreign_load: Value = MAX_VALUE  # Σ λ tr R over other cells' users
     cap_w: float | None = Field(default=None, gt=0, le=MAX_VALUE)
     share: float = Field(default=1.0, gt=0, le=MAX_VALUE)
     guests: tuple[UserStatement, ...] | None = Field(default=None, max_length=limits.MAX_USERS)

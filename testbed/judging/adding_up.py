@@ -65,17 +65,22 @@ class Ledger:
         """For `share` times the targets. It is inf if the duals prove that out of reach."""
         if self.stale or not self.duals.any():
             return 0.0
-        return least_total_w(self._value(), self._surpluses(share), self.caps_w)
+        # Any duals give a bound. Under a high price, the largest in use give the better one.
+        held_w, largest_w = (
+            least_total_w(self._value(duals), self._surpluses(share, duals), self.caps_w)
+            for duals in (self.duals, self._largest_duals())
+        )
+        return max(held_w, largest_w) if math.isfinite(largest_w) else held_w
 
     def most_share(self) -> float:
         """Of the targets, that any design within the caps could give to all."""
         if self.stale or not self.duals.any():
             return math.inf
         share = max(cell.share for cell in self._cells.values() if cell.user_count)
-        surpluses = self._surpluses(share)
+        surpluses = self._surpluses(share, self.duals)
         spent = float(surpluses[surpluses > 0] @ self.caps_w[surpluses > 0])
         # Raising the targets by a factor lowers each surplus by at least that factor.
-        return share * max(spent / self._value() * (1 + 1e-12), 1.0)
+        return share * max(spent / self._value(self.duals) * (1 + 1e-12), 1.0)
 
     def gains(self) -> csr_array:
         """`[U, U]`: what the row's user gets for each watt on the column's beam, as reported."""
@@ -89,21 +94,27 @@ class Ledger:
         entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
         return csr_array(entries, shape=(len(self.duals),) * 2)
 
-    def _value(self) -> float:
-        return math.fsum((self.duals * self._outline.noise_w).tolist()) * (1 - 1e-15)
+    def _largest_duals(self) -> Floats:
+        duals = self.duals.copy()
+        for bs, cell in self._cells.items():
+            used = self._is_linked[bs] & (self._columns[bs] >= 0)
+            np.maximum.at(duals, self._columns[bs][used], cell.numbers.duals[used])
+        return np.where(self.duals > 0, duals, 0.0)
 
-    def _surpluses(self, share: float) -> Floats:
-        """Each BS's largest, or 0, for the duals that their own BSs hold.
+    def _value(self, duals: Floats) -> float:
+        return math.fsum((duals * self._outline.noise_w).tolist()) * (1 - 1e-15)
+
+    def _surpluses(self, share: float, duals: Floats) -> Floats:
+        """Each BS's largest, or 0, for duals that are at least what their own BSs hold.
 
         A BS may have used other values for its neighbours' duals. If the true ones are all at
-        least `1 − ε` times those, a surplus `t` is at most `(1 − ε) t + ε ·` the user's own term,
-        and at most `t + ε ·` all that the other cells' duals took from it.
+        least `1 − ε` times those, a surplus `t` is at most `(1 − ε) t + ε ·` the user's own term.
         """
         largest = np.zeros(len(self._cells))
         for index, (bs, cell) in enumerate(self._cells.items()):
             numbers, at = cell.numbers, self._columns[bs]
             used = self._is_linked[bs] & (numbers.duals > 0)
-            held = np.where(at >= 0, self.duals[at], 0.0)
+            held = np.where(at >= 0, duals[at], 0.0)
             short = 1 - float((held[used] / numbers.duals[used]).clip(max=1).min(initial=1.0))
             stated, stated_share = numbers.surpluses, 1.0
             if cell.share <= share and (share < 1 or cell.share > 1):
@@ -112,7 +123,9 @@ class Ledger:
                 stated = numbers.probed + numbers.own_terms * (1 / share - 1 / cell.share)
                 stated_share = share
             own_terms = numbers.own_terms / stated_share
-            surpluses = stated + short * np.minimum(own_terms - stated, cell.foreign_load)
+            own = at[: cell.user_count]
+            rises = (duals[own] - self.duals[own]) / np.maximum(self.duals[own], 1e-200)
+            surpluses = (1 - short) * stated + (short + rises) * own_terms
             largest[index] = surpluses[surpluses > NEGLIGIBLE * own_terms].max(initial=0.0)
         return largest
 
