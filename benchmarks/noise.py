@@ -41,7 +41,7 @@ def follow_step_s(network, problem, step_db=STEP_DB):
     links, bs = problem.R.copy(), problem.serving_bs[0]
     links[bs, 0] *= 10 ** (step_db / 10)
     stepped, node = derived(problem, R=links), network.hosts[f"users{bs}"].node
-    node.fed.exact._true = links[:, list(node.users)]
+    node.fed.exact._true = stepped.with_users(list(node.users)).links
     node.fed._changed = True
     began_s = last_off_s = network.now_s
     while network.now_s < began_s + 2:

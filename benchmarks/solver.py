@@ -10,7 +10,6 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from itertools import count, product
 
@@ -20,6 +19,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 from benchmarks.plain_solver import plain_total_power_w
+from benchmarks.targets import Row, report
 from cellbeam.maths.cell import Cell
 from cellbeam.maths.gains import weighted_sum
 from cellbeam.problem import Problem
@@ -27,25 +27,11 @@ from cellbeam.result import Result
 from cellbeam.scenarios import layouts
 from cellbeam.scenarios.channel_model import ChannelModel
 from cellbeam.solver.central import solve
+from tests.helpers.release import released_modules
 
 TOL = 1e-8
 # A conic solver's tolerance bounds its residuals, and its error can be a few times larger.
 PEER_ERROR = 10 * TOL
-
-
-@dataclass(frozen=True)
-class Row:
-    what: str
-    ours: str
-    peer: str
-    ratio: str
-    target: str = ""
-    met: bool = True
-
-    def __str__(self) -> str:
-        verdict = self.target and ("met" if self.met else "MISSED")
-        columns = self.what, self.ours, self.peer, self.ratio, self.target, verdict
-        return f"| {' | '.join(columns)} |"
 
 
 def beside_cvxpy() -> Iterator[Row]:
@@ -72,6 +58,20 @@ def beside_cvxpy() -> Iterator[Row]:
     times = fastest_s / ours_s
     peer = f"The fastest within {PEER_ERROR:g}: {fastest_s:.3g} s"
     yield Row(what, _ms(ours_s), peer, f"{times:.0f} × faster", "400 ×", times >= 400)
+
+
+def small() -> Iterator[Row]:
+    (old,) = released_modules("cellbeam")
+    for cells, users in ((7, 2), (19, 4)):
+        problem, best = _drop(cells, users, 8, -3)
+        what = f"`solve`, {cells} × {users}, N = 8, −3 dB"
+        yield _beside_plain(what, problem, best, target=1, repeats=50)
+        theirs = partial(old.solve, old.Problem(problem.R, problem.serving_bs, -3, 1e-12))
+        pairs = [(_cpu_s(partial(solve, problem), 3), _cpu_s(theirs, 3)) for _ in range(100)]
+        ours_s, peer_s = np.median(pairs, axis=0)
+        yield Row(
+            what, _ms(ours_s), f"The release: {_ms(peer_s)}", f"{peer_s / ours_s:.2f} × as fast"
+        )
 
 
 def many_cells() -> Iterator[Row]:
@@ -151,21 +151,6 @@ def _ms(time_s: float) -> str:
     return f"{time_s * 1e3:.3g} ms" if time_s < 1 else f"{time_s:.3g} s"
 
 
-ROWS = {"cvxpy": beside_cvxpy, "cells": many_cells, "antennas": many_antennas, "cell": cell_update}
-
-
-def main(names: list[str]) -> int:
-    if unknown := [name for name in names if name not in ROWS]:
-        print(f"no row named {unknown[0]!r}; choose from {', '.join(ROWS)}", file=sys.stderr)
-        return 2
-    print("| What | Cellbeam | Peer | Ratio | Target | |\n|---|---|---|---|---|---|")
-    missed = False
-    for name in names or ROWS:
-        for row in ROWS[name]():
-            print(row, flush=True)
-            missed |= not row.met
-    return int(missed)
-
-
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    rows = beside_cvxpy, small, many_cells, many_antennas, cell_update
+    sys.exit(report({row.__name__: row() for row in rows}))

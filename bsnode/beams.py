@@ -33,7 +33,7 @@ class Served(NamedTuple):
     aim: Aim
     # Of all the C users that the BS reaches, as `DualThread` had them.
     columns: bytes
-    correlations: Complexes
+    links: Floats  # packed
     weights: Floats
 
 
@@ -48,6 +48,6 @@ def update_beams(algorithm: Algorithm, dual: DualThread, aim: Aim) -> Served:
         dual.pinned,
         aim,
         dual.columns,
-        dual.correlations,
+        dual.links,
         dual.weights,
     )

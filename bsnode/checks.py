@@ -4,16 +4,16 @@ import math
 from collections.abc import Mapping, Sequence
 
 from bsnode.csi import ForeignUsers, OwnUsers
-from protocol.peers import Peer
+from protocol.peers import Peer, bs_name
 from protocol.wire.errors import PeerError
 from protocol.wire.messages import Attach, CsiReport, DualUpdate, Matrix, Message, PowerDemand
-from protocol.wire.packing import unpack_matrices
+from protocol.wire.packing import need_repair
 
 _MAX_SIGNAL_OVER_NOISE = 1e30
 
 
 def check_feedback(
-    peer: Peer, messages: Sequence[Message], antennas: int, own: OwnUsers, peers: Mapping[str, Peer]
+    peer: Peer, messages: Sequence[Message], own: OwnUsers, peers: Mapping[str, Peer]
 ) -> None:
     named: set[int] = set()
     for message in messages:
@@ -32,16 +32,14 @@ def check_feedback(
         others = named & taken
     if others:
         raise PeerError("foreign_user", f"user {min(others)} is not one of its users")
-    _check_matrices(messages, antennas)
 
 
-def check_backhaul(messages: Sequence[Message], antennas: int, known: ForeignUsers | None) -> None:
+def check_backhaul(messages: Sequence[Message], known: ForeignUsers | None) -> None:
     for message in messages:
         if isinstance(message, DualUpdate) and known is not None and message.users == known.ids:
             for user, dual, most in zip(known.ids, message.duals, known.max_duals, strict=True):
                 if dual > most:
                     raise PeerError("absurd_value", f"user {user} cannot have a dual of {dual:g}")
-    _check_matrices(messages, antennas)
 
 
 def _check_demand(demand: PowerDemand, own: OwnUsers) -> None:
@@ -51,6 +49,14 @@ def _check_demand(demand: PowerDemand, own: OwnUsers) -> None:
             raise PeerError("absurd_value", f"user {user} cannot need {power_w:g} W")
 
 
-def _check_matrices(messages: Sequence[Message], antennas: int) -> None:
-    if packed := [message.matrix for message in messages if isinstance(message, Matrix)]:
-        unpack_matrices(packed, antennas)
+def check_matrices(
+    messages: Sequence[Message], name: str, antennas: int, peers: Mapping[str, Peer]
+) -> bool:
+    """Each at the size of the BS that it belongs to. Returns whether any needs rounding mended."""
+    by_size: dict[int, list[bytes]] = {}
+    for message in messages:
+        if isinstance(message, Matrix):
+            owner = bs_name(message.bs) if isinstance(message, CsiReport) else name
+            other = None if owner == name else peers.get(owner)
+            by_size.setdefault((other and other.antennas) or antennas, []).append(message.matrix)
+    return sum(need_repair(packed, size) for size, packed in by_size.items()) > 0

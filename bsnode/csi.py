@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from cellbeam import limits
-from cellbeam.arrays import Complexes, Floats, from_db, traces
+from cellbeam.arrays import Floats, from_db, traces
+from cellbeam.maths import packed as packed_maths
 from cellbeam.maths.cell import Cell
 from protocol.delivery.inbox import Inbox
 from protocol.delivery.link import Link
 from protocol.peers import Peer, bs_name
 from protocol.wire.messages import Attach, AttachedUser, CsiForward, CsiReport, DualUpdate, Message
-from protocol.wire.packing import unpack_matrices
+from protocol.wire.packing import matrix_rows, pack_matrices, unpack_matrices
 from protocol.wire.statements import digest
 
 
@@ -47,14 +48,15 @@ class ForeignUsers:
     """One neighbour's users that this BS disturbs. A matrix still on its way counts as zero."""
 
     ids: tuple[int, ...]
-    correlations: Complexes
+    matrices: tuple[bytes, ...]  # packed
+    link_gains: Floats
     digests: tuple[int, ...]
     is_waiting: bool = False  # for a matrix
 
     @cached_property
     def max_duals(self) -> Floats:
         """Past this, a dual is absurd: no ceiling allows it, and sums would lose all meaning."""
-        return 1e30 / np.maximum(traces(self.correlations), 1e-100)
+        return 1e30 / np.maximum(self.link_gains, 1e-100)
 
 
 def collect_own_users(
@@ -100,7 +102,9 @@ def collect_own_users(
     )
 
 
-def collect_foreign_users(inbox: Inbox, antennas: int, own_ids: tuple[int, ...]) -> ForeignUsers:
+def collect_foreign_users(
+    inbox: Inbox, antennas: int, own_ids: tuple[int, ...], *, repair: bool
+) -> ForeignUsers:
     update = inbox.values.get(("dual_update",))
     ids = update.users if isinstance(update, DualUpdate) else ()
     no_link = bytes(8 * antennas**2)
@@ -111,7 +115,9 @@ def collect_foreign_users(inbox: Inbox, antennas: int, own_ids: tuple[int, ...])
         packed.append(forward.matrix if isinstance(forward, CsiForward) else no_link)
     is_waiting = any(("csi_forward", user) not in inbox.values for user in ids)
     digests = tuple(0 if matrix is no_link else digest(matrix) for matrix in packed)
-    return ForeignUsers(ids, unpack_matrices(packed, antennas), digests, is_waiting)
+    packed = pack_matrices(unpack_matrices(packed, antennas)) if repair else packed
+    link_gains = packed_maths.traces(matrix_rows(packed, antennas))
+    return ForeignUsers(ids, tuple(packed), link_gains, digests, is_waiting)
 
 
 class CsiThread:
@@ -125,6 +131,7 @@ class CsiThread:
         self.own = collect_own_users(index, antennas, {}, {})
         self.foreign: dict[str, ForeignUsers] = {}
         self.left_out: set[int] = set()
+        self.repairs = False  # some peer's matrices are semidefinite only up to rounding
         self._own_changed = False
         self._changed_neighbours: dict[str, None] = {}  # a set whose order is the same every run
 
@@ -173,7 +180,9 @@ class CsiThread:
         for name in self._changed_neighbours:
             inbox = links[name].inbox
             if ("dual_update",) in inbox.values and self._coordinates:
-                self.foreign[name] = collect_foreign_users(inbox, self._antennas, self.own.ids)
+                self.foreign[name] = collect_foreign_users(
+                    inbox, self._antennas, self.own.ids, repair=self.repairs
+                )
             else:
                 self.foreign.pop(name, None)
         self._own_changed, self._changed_neighbours = False, {}

@@ -6,13 +6,14 @@ import numpy as np
 
 from bsnode.csi import ForeignUsers, OwnUsers
 from cellbeam.arrays import Complexes, Floats, Indices, Mask, from_db
+from cellbeam.maths import packed
 from cellbeam.maths.coupling import SMALLEST_GAIN
-from cellbeam.maths.gains import beam_gains, weighted_sum
 from cellbeam.maths.pricing import beam_curvature
 from cellbeam.scenarios.settings import Settings
 from protocol.peers import bs_index
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import DualUpdate
+from protocol.wire.packing import matrix_rows, pack_matrices
 from protocol.wire.sheet import user_keys, users_of
 from protocol.wire.statements import pack_pairs
 
@@ -25,7 +26,7 @@ class DualThread:
         self._bs, self._settings = bs, settings
         self._identity = np.eye(antennas, dtype=np.complex128)
         self._foreign: Mapping[str, ForeignUsers] = {}
-        self.correlations = own.cell.correlations[:0]  # [C, N, N]
+        self.links: Floats = np.empty((0, antennas**2))  # [C, N²], packed
         self._max_duals: Floats = np.empty(0)  # [C]
         self._ceiling: Floats = np.empty(0)  # [K]
         self._gains: tuple[Complexes, Floats] | None = None
@@ -50,13 +51,13 @@ class DualThread:
     def gains(self) -> Floats:
         """`[K, C]`: what a watt on each beam delivers to each user."""
         if self._gains is None or self._gains[0] is not self.beams:
-            self._gains = self.beams, beam_gains(self.correlations, self.beams).T
+            self._gains = self.beams, packed.beam_gains(self.links, self.beams)
         return self._gains[1]
 
     def use_csi(self, own: OwnUsers, foreign: Mapping[str, ForeignUsers]) -> None:
         """Users who stay keep their duals and beams as a warm start."""
         if own.ids != self.own.ids:
-            beams = np.linalg.eigh(own.cell.correlations)[1][..., -1]
+            beams = own.cell.lone_beams.copy()
             kept = dict(zip(self.own.ids, self.beams, strict=True))
             for place, user in enumerate(own.ids):
                 beams[place] = kept.get(user, beams[place])
@@ -66,9 +67,9 @@ class DualThread:
         keys = (user_keys(bs_index(name), block.ids) for name, block in foreign.items())
         self.keys = np.concatenate([user_keys(self._bs, own.ids), *keys])
         self.weights = np.array([weights.get(key, 0.0) for key in self.keys.tolist()])
-        self.correlations = np.concatenate(
-            [own.cell.correlations, *(block.correlations for block in blocks)]
-        )
+        others = (matrix for block in blocks for matrix in block.matrices)
+        matrices = [*pack_matrices(own.cell.correlations), *others]
+        self.links = matrix_rows(matrices, len(self._identity))
         digests = [links[self._bs] for links in own.links]
         digests += [each for block in blocks for each in block.digests]
         self.columns = pack_pairs(np.column_stack([users_of(self.keys), digests]))
@@ -119,12 +120,13 @@ class DualThread:
     def curvature(self, moves: Floats, pays: Floats, power_w: Floats) -> Floats:
         """`[F, F]`, given how the duals `[C, F]` follow F prices, and which `[F]` is its own."""
         cell, beams = self.own.cell, self.beams
-        pulls = (self.correlations @ beams.T).T @ moves + beams[:, :, None] * (self.price * pays)
+        changes = packed.unpack(moves.T @ self.links)  # of the covariance, with each price
+        pulls = (changes @ beams.T).T + beams[:, :, None] * (self.price * pays)
         covariance = cell.covariance(self.outside, self.duals)[None]
         return beam_curvature(cell.correlations, covariance, beams, pulls, power_w, self.price)
 
     def _take(self, weights: Floats, price: float) -> None:
         count = len(self.own.ids)
         self.weights, self.price = np.minimum(weights, self._max_duals), price
-        disturbed = weighted_sum(self.weights[count:], self.correlations[count:])
+        disturbed = packed.unpack(self.weights[count:] @ self.links[count:])
         self.outside = price * self._identity + disturbed

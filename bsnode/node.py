@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from bsnode.backhaul import Backhaul
 from bsnode.beams import update_beams
 from bsnode.change import relative_change
-from bsnode.checks import check_backhaul, check_feedback
+from bsnode.checks import check_backhaul, check_feedback, check_matrices
 from bsnode.csi import CsiThread
 from bsnode.duals import DualThread
 from bsnode.power import PowerThread
@@ -111,9 +111,10 @@ class BaseStation(Node):
 
     def _check(self, peer: Peer, messages: Sequence[Message]) -> None:
         if peer.role == "users":
-            check_feedback(peer, messages, self.antennas, self.csi.own, self.peers)
+            check_feedback(peer, messages, self.csi.own, self.peers)
         else:
-            check_backhaul(messages, self.antennas, self.csi.foreign.get(peer.name))
+            check_backhaul(messages, self.csi.foreign.get(peer.name))
+        self.csi.repairs |= check_matrices(messages, self.name, self.antennas, self.peers)
 
     def _on_reset(self, link: Link) -> None:
         if link.peer in self._backhaul.heard:
@@ -257,6 +258,9 @@ class BaseStation(Node):
     def _telemetry(self, now_s: float) -> BsTelemetry:
         on_air = self.power.on_air
         duals = dict(zip(self.served.users.ids, self.served.duals.tolist(), strict=True))
+        statement = None
+        if self._monitor_wants_statements:  # for a large array they cost as much as the beams
+            statement = self._stater.statement(self.served, on_air, self._guest_demands(now_s))
         return BsTelemetry(
             antennas=self.antennas,
             users=on_air.users,
@@ -273,6 +277,7 @@ class BaseStation(Node):
             },
             round_trip_s=self._round_trips_s(now_s) or None,
             twins=self.twins or None,
-            statement=self._stater.statement(self.served, on_air, self._guest_demands(now_s)),
+            revision=on_air.revision,
+            statement=statement,
             counters=self._counters(),
         )

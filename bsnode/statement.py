@@ -9,7 +9,7 @@ from bsnode.power import OnAir
 from cellbeam.arrays import Floats, from_db
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB
 from cellbeam.certificate.surplus import Surplus
-from cellbeam.maths.gains import beam_gains
+from cellbeam.maths import packed
 from cellbeam.scenarios.settings import Settings
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import PowerDemand
@@ -83,7 +83,7 @@ def _values(served: Served, duals: Floats, share: float, tol: float) -> bytes:
         return duals.astype("<f8").tobytes()
 
     def surpluses(targets: Floats) -> Floats:
-        surplus = Surplus.of_cell(served.correlations, duals, targets, tol)
+        surplus = Surplus.of_cell(served.links, duals, targets, tol)
         return np.where(surplus.absent, np.minimum(surplus.at_most, 0.0), surplus.at_most)
 
     at_targets = surpluses(own.cell.targets)
@@ -93,6 +93,6 @@ def _values(served: Served, duals: Floats, share: float, tol: float) -> bytes:
         at_targets,
         at_targets if share == 1 else surpluses(share * own.cell.targets),
         duals,
-        np.maximum(beam_gains(served.correlations, served.beams).T.ravel(), 0.0),
+        packed.beam_gains(served.links, served.beams).ravel(),
     ]
     return np.concatenate(values).clip(-MAX_VALUE, MAX_VALUE).astype("<f8").tobytes()

@@ -3,10 +3,11 @@
 MAX_ANTENNAS = 256
 MAX_BASE_STATIONS = 1024
 MAX_USERS = 8192
-MAX_ARRAY_BYTES = 2 * 1024**3  # of R as double-precision complex numbers
+MAX_ARRAY_BYTES = 2 * 1024**3  # of the links, as double-precision complex numbers
 MAX_SMALL_ARRAY_BYTES = 16 * 1024**2  # of any array in a file but the channels
 MAX_VARIABLES = 16384  # in one file
 MAX_DISTANCE_M = 1e8
+MAX_FLOOR_DB = 300.0
 MAX_TARGET_DB = 100.0  # in either direction
 
 # Wide enough for any choice of units, and narrow enough that no product overflows.

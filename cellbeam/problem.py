@@ -1,22 +1,24 @@
 """The problem: channels, who serves whom, targets and noise."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Integral
-from typing import Final
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from cellbeam import limits
-from cellbeam.arrays import Complexes, Floats, Indices, from_db, traces
+from cellbeam import channels, limits, values
+from cellbeam.arrays import Complexes, Floats, Indices, from_db
 from cellbeam.errors import InputError
-from cellbeam.maths.correlation import MatrixError, cleaned
+from cellbeam.maths.links import Links
 
-DBM_KEYS = {"noise_dbm": "noise_w", "max_power_dbm": "max_power_w"}  # what files may give instead
+# What a problem has unless it is told otherwise, as one that an older release pickled was not.
+_DEFAULTS = {"bs_azimuths_deg": None, "link_floor_db": None, "removed_links": 0, "is_array": True}
 
 
 class Problem:
-    """A validated network of M base stations with N antennas each, and U users.
+    """A validated network of M base stations and U users.
 
     Args:
         R: `[M, U, N, N]`. `R[m, u] = E[h hᴴ]` from BS `m` to user `u`; all zero means no link.
@@ -24,11 +26,29 @@ class Problem:
         sinr_target_db: a scalar or `[U]`.
         noise_w: a scalar or `[U]`.
         max_power_w: a cap for each BS, a scalar or `[M]`; `inf` or None means no cap.
+        bs_antennas: `[M]`, if some BSs have fewer than N. Their matrices are padded with zeros.
         user_names: `[U]`, for display.
         bs_positions_m, user_positions_m: `[M, 2]` and `[U, 2]`, for display.
+        bs_azimuths_deg: `[M]`: where each sector points, anticlockwise from +x; NaN for no sector.
 
     The arrays are copied and made read-only. Raises InputError, naming the place and the cause.
+
+    >>> Problem(np.eye(2)[None, None], serving_bs=[0], sinr_target_db=0, noise_w=1e-3)
+    <Problem: 1 base stations, 1 users, 2 antennas>
     """
+
+    links: Links  # not public
+    serving_bs: Indices
+    sinr_target_db: Floats
+    noise_w: Floats
+    max_power_w: Floats | None
+    user_names: tuple[str, ...] | None
+    bs_positions_m: Floats | None
+    user_positions_m: Floats | None
+    bs_azimuths_deg: Floats | None
+    link_floor_db: float | None  # links further than this below a user's own were removed
+    removed_links: int
+    is_array: bool  # not public: it came as an array `R`, and is saved as one
 
     def __init__(
         self,
@@ -38,40 +58,110 @@ class Problem:
         noise_w: ArrayLike,
         max_power_w: ArrayLike | None = None,
         *,
+        bs_antennas: ArrayLike | None = None,
         user_names: Sequence[str] | None = None,
         bs_positions_m: ArrayLike | None = None,
         user_positions_m: ArrayLike | None = None,
+        bs_azimuths_deg: ArrayLike | None = None,
     ) -> None:
-        self.R: Final[Complexes] = _correlations(R)
-        bs_count, user_count = self.R.shape[:2]
-        self.serving_bs: Final[Indices] = _serving_bs(serving_bs, bs_count, user_count)
-        self.sinr_target_db: Final[Floats] = _targets_db(sinr_target_db, user_count)
-        self.noise_w: Final[Floats] = _levels("noise_w", noise_w, user_count, "user")
-        self.max_power_w: Final[Floats | None] = _caps_w(max_power_w, bs_count)
-        self.user_names: Final[tuple[str, ...] | None] = _names(user_names, user_count)
-        self.bs_positions_m: Final = _positions("bs_positions_m", bs_positions_m, bs_count)
-        self.user_positions_m: Final = _positions("user_positions_m", user_positions_m, user_count)
-        self._require_own_links()
-        self.__setstate__(vars(self))
+        whole = assembled(
+            channels.links_of_array(R, bs_antennas),
+            serving_bs,
+            sinr_target_db,
+            noise_w,
+            max_power_w,
+            user_names=user_names,
+            bs_positions_m=bs_positions_m,
+            user_positions_m=user_positions_m,
+            bs_azimuths_deg=bs_azimuths_deg,
+        )
+        self.__setstate__(vars(whole))
 
-    def __setstate__(self, state: dict[str, object]) -> None:
+    @staticmethod
+    def from_links(
+        links: Mapping[tuple[int, int], ArrayLike],
+        serving_bs: ArrayLike,
+        sinr_target_db: ArrayLike,
+        noise_w: ArrayLike,
+        max_power_w: ArrayLike | None = None,
+        *,
+        bs_antennas: ArrayLike | None = None,
+        user_names: Sequence[str] | None = None,
+        bs_positions_m: ArrayLike | None = None,
+        user_positions_m: ArrayLike | None = None,
+    ) -> "Problem":
+        """A problem from only the links that exist: `{(bs, user): [N, N]}`, at each BS's own N.
+
+        The other arguments are `Problem`'s. `bs_antennas` is needed only for a BS with no link.
+
+        >>> links = {(0, 0): np.eye(4), (1, 1): np.eye(2), (0, 1): 0.1 * np.eye(4)}
+        >>> Problem.from_links(links, serving_bs=[0, 1], sinr_target_db=0, noise_w=1e-3).bs_antennas
+        array([4, 2])
+        """
+        user_count = values.numbers("serving_bs", serving_bs).size
+        per_bs = {"max_power_w": max_power_w, "bs_antennas": bs_antennas}
+        sizes = [values.numbers(name, v).size for name, v in per_bs.items() if v is not None]
+        if bs_positions_m is not None:
+            sizes.append(values.numbers("bs_positions_m", bs_positions_m).size // 2)
+        whole = assembled(
+            channels.links_of_mapping(links, user_count, bs_antennas, max(sizes, default=1)),
+            serving_bs,
+            sinr_target_db,
+            noise_w,
+            max_power_w,
+            user_names=user_names,
+            bs_positions_m=bs_positions_m,
+            user_positions_m=user_positions_m,
+        )
+        return derived(whole, is_array=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "R"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
         """Every problem passes through here, copied or unpickled ones too."""
-        vars(self).update(state)
+        vars(self).update(_DEFAULTS | state)
+        if "R" in state:
+            self.links = Links.of_stack(vars(self).pop("R"))
         for array in state.values():
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 
+    @cached_property
+    def R(self) -> Complexes:
+        """`[M, U, N, N]`, padded to the largest BS. Raises InputError if that is over 2 GiB."""
+        if self.links.dense_bytes > limits.MAX_ARRAY_BYTES:
+            size_gib = self.links.dense_bytes / 1024**3
+            raise InputError(f"R would take {size_gib:.1f} GiB as one array; use to_links()")
+        return self.links.dense()
+
+    def to_links(self) -> dict[tuple[int, int], Complexes]:
+        """Each link that exists, as `from_links` takes them. The matrices are read-only views."""
+        blocks, table = self.links.blocks, self.links.table
+        rows = zip(table.bs.tolist(), table.user.tolist(), table.slot.tolist(), strict=True)
+        return {(bs, user): blocks[bs].matrices[slot] for bs, user, slot in rows}
+
     @property
     def bs_count(self) -> int:
-        return int(self.R.shape[0])
+        return len(self.links.antennas)
 
     @property
     def user_count(self) -> int:
-        return int(self.R.shape[1])
+        return self.links.user_count
+
+    @property
+    def link_count(self) -> int:
+        return len(self.links.table.user)
+
+    @property
+    def bs_antennas(self) -> Indices:
+        """`[M]`."""
+        return self.links.antennas
 
     @property
     def antenna_count(self) -> int:
-        return int(self.R.shape[2])
+        """Of the largest BS. Beams are padded with zeros to this length."""
+        return self.links.most_antennas
 
     @property
     def sinr_target(self) -> Floats:
@@ -87,7 +177,9 @@ class Problem:
 
     def with_targets(self, sinr_target_db: ArrayLike) -> "Problem":
         """The same network with other targets."""
-        return derived(self, sinr_target_db=_targets_db(sinr_target_db, self.user_count))
+        return derived(
+            self, sinr_target_db=values.checked_targets_db(sinr_target_db, self.user_count)
+        )
 
     def with_users(self, users: ArrayLike) -> "Problem":
         """The same network with only these users.
@@ -96,11 +188,11 @@ class Problem:
         order wanted. As in numpy, a negative number counts from the end, and a repeated one
         gives two users with the same channels.
         """
-        chosen = _chosen_users(users, self.user_count)
+        chosen = values.chosen_users(users, self.user_count)
         names, positions_m = self.user_names, self.user_positions_m
         return derived(
             self,
-            R=np.take(self.R, chosen, axis=1),
+            links=self.links.with_users(chosen),
             serving_bs=self.serving_bs[chosen],
             sinr_target_db=self.sinr_target_db[chosen],
             noise_w=self.noise_w[chosen],
@@ -108,206 +200,81 @@ class Problem:
             user_positions_m=None if positions_m is None else positions_m[chosen],
         )
 
-    def __repr__(self) -> str:
-        return (
-            f"<Problem: {self.bs_count} base stations, {self.user_count} users, "
-            f"{self.antenna_count} antennas>"
+    def with_link_floor(self, link_floor_db: float) -> "Problem":
+        """The same network without the links whose trace is this far below their user's own."""
+        floor_db = values.checked_floor_db(link_floor_db)
+        if self.link_floor_db is not None and self.link_floor_db <= floor_db:
+            return self
+        links = self.links.with_floor(self.links.own_gains(self.serving_bs) * from_db(-floor_db))
+        removed = self.removed_links + self.link_count - len(links.table.user)
+        return derived(
+            self, links=links, link_floor_db=floor_db, removed_links=removed, is_array=False
         )
 
-    def _require_own_links(self) -> None:
-        own_gains = traces(self.R)[self.serving_bs, np.arange(self.user_count)]
-        for user in np.flatnonzero(own_gains < limits.MIN_LEVEL):
-            bs = self.serving_bs[user]
-            state = "all zero" if own_gains[user] == 0 else f"below {limits.MIN_LEVEL:g}"
-            raise InputError(
-                f"user {user} has no link to its serving BS {bs}: R[{bs}, {user}] is {state}"
-            )
+    def __repr__(self) -> str:
+        sizes = " to ".join(map(str, sorted({self.bs_antennas.min(), self.antenna_count})))
+        return (
+            f"<Problem: {self.bs_count} base stations, {self.user_count} users, {sizes} antennas>"
+        )
+
+
+def assembled(
+    links: Links,
+    serving_bs: ArrayLike,
+    sinr_target_db: ArrayLike,
+    noise_w: ArrayLike,
+    max_power_w: ArrayLike | None = None,
+    *,
+    user_names: Sequence[str] | None = None,
+    bs_positions_m: ArrayLike | None = None,
+    user_positions_m: ArrayLike | None = None,
+    bs_azimuths_deg: ArrayLike | None = None,
+    are_known: bool = True,
+) -> Problem:
+    """A problem on links that are already checked. For Cellbeam's own use."""
+    bs_count, user_count, problem = len(links.antennas), links.user_count, Problem.__new__(Problem)
+    state = {
+        "links": links,
+        "serving_bs": values.checked_serving_bs(serving_bs, bs_count, user_count),
+        "sinr_target_db": values.checked_targets_db(sinr_target_db, user_count),
+        "noise_w": values.checked_levels("noise_w", noise_w, user_count, "user"),
+        "max_power_w": values.checked_caps_w(max_power_w, bs_count),
+        "user_names": values.checked_names(user_names, user_count),
+        "bs_positions_m": values.checked_positions("bs_positions_m", bs_positions_m, bs_count),
+        "user_positions_m": values.checked_positions(
+            "user_positions_m", user_positions_m, user_count
+        ),
+        "bs_azimuths_deg": values.checked_azimuths(bs_azimuths_deg, bs_count),
+        "is_array": links.is_even,
+    }
+    problem.__setstate__(state)
+    own_gains = links.own_gains(problem.serving_bs)
+    for user in np.flatnonzero((own_gains < limits.MIN_LEVEL) & are_known):
+        bs = problem.serving_bs[user]
+        size = "all zero" if own_gains[user] == 0 else f"below {limits.MIN_LEVEL:g}"
+        raise InputError(
+            f"user {user} has no link to its serving BS {bs}: R[{bs}, {user}] is {size}"
+        )
+    return problem
 
 
 def derived(problem: Problem, **changes: object) -> Problem:
     """`problem` with other attributes, which it takes over unchecked. For Cellbeam's own use."""
-    assert changes.keys() <= vars(problem).keys()
+    assert changes.keys() <= {*vars(problem), "R"}
     changed = Problem.__new__(Problem)
-    changed.__setstate__(vars(problem) | changes)
+    changed.__setstate__(problem.__getstate__() | changes)
     return changed
 
 
 def outline(
-    bs_count: int,
-    antennas: int,
+    antennas: Indices,
     serving_bs: ArrayLike,
     sinr_target_db: ArrayLike,
     noise_w: ArrayLike,
     user_names: Sequence[str] | None = None,
 ) -> Problem:
-    """A network whose channels are not known: `R` is all zero. For Cellbeam's own use."""
-    count, blank = np.size(serving_bs), Problem.__new__(Problem)
-    known = {
-        "R": np.broadcast_to(np.complex128(0), (bs_count, count, antennas, antennas)),
-        "serving_bs": _serving_bs(serving_bs, bs_count, count),
-        "sinr_target_db": _targets_db(sinr_target_db, count),
-        "noise_w": _levels("noise_w", noise_w, count, "user"),
-        "user_names": user_names and tuple(user_names),
-    }
-    blank.__setstate__(known | dict.fromkeys(("max_power_w", "bs_positions_m", "user_positions_m")))
-    return blank
-
-
-def check_shape(shape: Sequence[int]) -> None:
-    """Refuse an `R` of this shape, if it is not a network's or is past the limits."""
-    if len(shape) != 4 or shape[2] != shape[3]:
-        raise InputError(
-            f"R has shape {list(shape)}; it must be [M, U, N, N]: base stations, users, antennas, "
-            "antennas (cellbeam import reads other layouts)"
-        )
-    check_size(*shape[:3])
-
-
-def check_size(bs_count: int, user_count: int, antenna_count: int) -> None:
-    """Refuse a network past the limits. Call it before allocating one."""
-    for count, most, what in (
-        (bs_count, limits.MAX_BASE_STATIONS, "base stations"),
-        (user_count, limits.MAX_USERS, "users"),
-        (antenna_count, limits.MAX_ANTENNAS, "antennas"),
-    ):
-        if not 1 <= count <= most:
-            raise InputError(f"the network has {count} {what}; it needs 1 to {most}")
-    size_bytes = 16 * bs_count * user_count * antenna_count**2
-    if size_bytes > limits.MAX_ARRAY_BYTES:
-        raise InputError(
-            f"R would take {size_bytes / 1024**3:.1f} GiB; "
-            f"the limit is {limits.MAX_ARRAY_BYTES / 1024**3:g} GiB"
-        )
-
-
-def watts_from_dbm(name: str, level_dbm: ArrayLike) -> Floats:
-    """`inf` stays `inf`, which for a cap means none."""
-    levels_dbm, most = _reals(name, level_dbm), limits.MAX_LEVEL_DBM
-    _require_range(name, np.where(np.isposinf(levels_dbm), 0, levels_dbm).ravel(), -most, most)
-    return from_db(levels_dbm - 30)
-
-
-def from_matlab_numbering(serving_bs: ArrayLike, bs_count: int) -> Floats:
-    """Count base stations from 0. A fault is worded as MATLAB would index it."""
-    values = _reals("serving_bs", serving_bs)
-    for user in np.flatnonzero(~np.isin(values, np.arange(1, bs_count + 1))):
-        raise InputError(
-            f"serving_bs({user + 1}) is {values.flat[user]:g}; a .mat file counts base stations "
-            f"from 1, so it must be a whole number from 1 to {bs_count}"
-        )
-    return values - 1
-
-
-def _numbers(name: str, value: ArrayLike) -> NDArray[np.generic]:
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} is not a rectangular array") from None
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"{name} must hold numbers, not values of type {array.dtype}")
-    return array
-
-
-def _reals(name: str, value: ArrayLike) -> Floats:
-    array = _numbers(name, value)
-    if np.any(np.imag(array)):
-        raise InputError(f"{name} must be real, not complex")
-    return np.array(np.real(array), dtype=np.float64)
-
-
-def _chosen_users(value: ArrayLike, count: int) -> Indices:
-    try:
-        users = np.asarray(value)
-    except ValueError:
-        raise InputError("users is not a rectangular array") from None
-    if users.ndim != 1:
-        raise InputError(
-            f"users has shape {list(users.shape)}; it must be a list, or a mask [{count}]"
-        )
-    if users.dtype.kind == "b":
-        if len(users) != count:
-            raise InputError(f"users is a mask of {len(users)}, but there are {count} users")
-        users = np.flatnonzero(users)
-    if not users.size:
-        raise InputError("users chooses nobody; a problem needs at least one user")
-    if users.dtype.kind not in "iu":
-        raise InputError(f"users must hold integers or booleans, not values of type {users.dtype}")
-    for place in np.flatnonzero((users >= count) | (users < -count)):
-        raise InputError(f"users[{place}] is {users[place]}; they are numbered 0 to {count - 1}")
-    return users.astype(np.intp)
-
-
-def _correlations(value: ArrayLike) -> Complexes:
-    given = _numbers("R", value)
-    check_shape(given.shape)
-    correlations = np.empty(given.shape, dtype=np.complex128)
-    for bs, matrices in enumerate(given):
-        try:
-            correlations[bs] = cleaned(matrices.astype(np.complex128))
-        except MatrixError as error:
-            raise InputError(
-                f"R[{bs}, {error.index}] (BS {bs} to user {error.index}) {error}"
-            ) from None
-    return correlations
-
-
-def _vector(name: str, value: ArrayLike, count: int, owner: str, *, scalar: bool = True) -> Floats:
-    array = _reals(name, value)
-    if scalar and array.size == 1:
-        return np.full(count, array.item())
-    if array.size != count or np.squeeze(array).ndim > 1:
-        raise InputError(
-            f"{name} has shape {list(array.shape)}; it must be "
-            f"{'a scalar or ' if scalar else ''}[{count}], one value for each {owner} in R"
-        )
-    return array.reshape(count)
-
-
-def _require_range(name: str, values: Floats, low: float, high: float) -> None:
-    for index in np.flatnonzero(~((values >= low) & (values <= high))):
-        value = "NaN" if np.isnan(values[index]) else f"{values[index]:g}"
-        raise InputError(f"{name}[{index}] is {value}; it must lie between {low:g} and {high:g}")
-
-
-def _serving_bs(value: ArrayLike, bs_count: int, user_count: int) -> Indices:
-    values = _vector("serving_bs", value, user_count, "user", scalar=False)
-    _require_range("serving_bs", values, 0, bs_count - 1)
-    for user in np.flatnonzero(values != np.round(values)):
-        raise InputError(f"serving_bs[{user}] is {values[user]:g}; it must be a whole number")
-    return values.astype(np.intp)
-
-
-def _targets_db(value: ArrayLike, user_count: int) -> Floats:
-    values = _vector("sinr_target_db", value, user_count, "user")
-    _require_range("sinr_target_db", values, -limits.MAX_TARGET_DB, limits.MAX_TARGET_DB)
-    return values
-
-
-def _levels(name: str, value: ArrayLike, count: int, owner: str) -> Floats:
-    values = _vector(name, value, count, owner)
-    _require_range(name, values, limits.MIN_LEVEL, limits.MAX_LEVEL)
-    return values
-
-
-def _caps_w(value: ArrayLike | None, bs_count: int) -> Floats | None:
-    if value is None:
-        return None
-    caps_w = _vector("max_power_w", value, bs_count, "BS")
-    uncapped = np.isposinf(caps_w)
-    _levels("max_power_w", np.where(uncapped, 1.0, caps_w), bs_count, "BS")
-    return None if uncapped.all() else caps_w
-
-
-def _names(names: Sequence[str] | None, user_count: int) -> tuple[str, ...] | None:
-    if names is not None and len(names) != user_count:
-        raise InputError(f"user_names has {len(names)} names for {user_count} users")
-    return None if names is None else tuple(str(name) for name in names)
-
-
-def _positions(name: str, value: ArrayLike | None, count: int) -> Floats | None:
-    if value is None:
-        return None
-    positions_m = _reals(name, value)
-    if positions_m.shape != (count, 2) or not np.isfinite(positions_m).all():
-        raise InputError(f"{name} must be [{count}, 2] finite numbers: x and y in metres")
-    return positions_m
+    """A network whose channels are not known, so it has no links. For Cellbeam's own use."""
+    links = Links(antennas, np.size(serving_bs), {})
+    return assembled(
+        links, serving_bs, sinr_target_db, noise_w, user_names=user_names, are_known=False
+    )

@@ -61,6 +61,7 @@ class Node(ABC):
         self._allowances: dict[str, tuple[float, float]] = {}
         self._complained_s: dict[str, float] = {}
         self._telemetry_pace = Pace(_TELEMETRY_SPACING_S)
+        self._monitor_wants_statements = False
         if MONITOR in peers and name != MONITOR:
             self._telemetry_pace.wake()
 
@@ -247,8 +248,11 @@ class Node(ABC):
             self._on_reset(link)
         if news:
             self._on_news(link, news)
-        if peer.name == MONITOR and (link.inbox is not inbox or link.due_s <= now_s or packet.asks):
-            self._telemetry_pace.wake()  # it believes only telemetry that echoes it
+        if peer.name == MONITOR:
+            if news is not None:
+                self._monitor_wants_statements = bool(packet.blind)
+            if link.inbox is not inbox or link.due_s <= now_s or packet.asks:
+                self._telemetry_pace.wake()  # it believes only telemetry that echoes it
 
     def _review_twins(self, now_s: float) -> float:
         """Say who has begun or ceased to run twice. Returns when to look again."""

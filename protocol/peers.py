@@ -2,8 +2,9 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from cellbeam import limits
 from cellbeam.scenarios.settings import Table
 from protocol.addresses import split_address
 from protocol.wire.fields import Name, UserId
@@ -55,6 +56,7 @@ class Peer(Table):
     role: Role
     address: Address | None = None  # user nodes have none: they dial, and are answered
     public_key: Key | None = None
+    antennas: int | None = Field(default=None, ge=1, le=limits.MAX_ANTENNAS)  # if BSs differ
     # The users that a user node may speak for. None allows any that no other node holds.
     users: tuple[UserId, ...] | None = None
 

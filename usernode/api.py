@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from pydantic import StrictBytes
 
 from cellbeam import limits
-from cellbeam.arrays import traces
+from cellbeam.arrays import Indices, traces
 from cellbeam.errors import InputError
 from cellbeam.files.validation import validate
-from cellbeam.maths.correlation import MatrixError, cleaned
+from cellbeam.maths.correlation import ROUNDING, MatrixError, cleaned
+from cellbeam.maths.links import Links
 from cellbeam.scenarios.settings import Table
+from protocol.peers import bs_name
 from protocol.runtime.embedded import open_node
 from protocol.runtime.handle import Handle
 from protocol.transport.driver import Driver
@@ -60,19 +62,17 @@ class Users(Handle):
     def set_channels(self, user: int, correlations: ArrayLike) -> None:
         """`[M, N, N]`: the long-term `E[h hᴴ]` from each BS, all zero where it is not heard.
 
-        Each change sets the whole network to work again, so give them only when they matter.
+        Where BSs differ in size, pad their matrices with zeros to the largest. Each change sets
+        the whole network to work again, so give them only when they matter.
         """
         place, radio = self._place(user), self._radio
         try:
             matrices = np.array(correlations, dtype=np.complex128)
         except (TypeError, ValueError):
             raise InputError(f"user {user}: the channels must be an array of numbers") from None
-        known = radio.correlations()
-        antennas = radio.antennas or (known.shape[-1] if known.any() else None)
-        size = antennas or min(
-            max(matrices.shape[-1] if matrices.ndim else 1, 1), limits.MAX_ANTENNAS
-        )
-        if matrices.shape != (radio.bs_count, size, size):
+        known = radio.links()
+        antennas = self._antennas(matrices.shape[-1] if matrices.ndim else 1)
+        if matrices.shape != (radio.bs_count, size := int(antennas.max()), size):
             raise InputError(
                 f"user {user}: the channels have shape {list(matrices.shape)}; it must be "
                 f"[{radio.bs_count}, {size}, {size}]: base stations, antennas, antennas"
@@ -83,10 +83,13 @@ class Users(Handle):
             raise InputError(f"user {user}: the matrix from bs{error.index} {error}") from None
         if (strongest := traces(matrices).max()) < limits.MIN_LEVEL:
             raise InputError(f"user {user}: it hears no BS, since no trace is above {strongest:g}")
-        shape = radio.bs_count, len(self.users), size, size
-        estimates = known.copy() if known.shape == shape else np.zeros(shape, dtype=np.complex128)
-        estimates[:, place] = matrices
-        radio.feed_estimates(estimates)
+        for bs, count in enumerate(antennas):
+            if traces(matrices[bs, count:, count:]) > ROUNDING * traces(matrices[bs]):
+                raise InputError(f"user {user}: bs{bs} has {count} antennas; pad with zeros")
+        if not np.array_equal(known.antennas, antennas):
+            known = Links(antennas, len(self.users), {})
+        own = Links.of_padded(matrices[:, None], antennas)
+        radio.feed_estimates(known.replacing(np.array([place]), own))
         self._driver.wake()
 
     def add_measurement(
@@ -113,6 +116,14 @@ class Users(Handle):
         now_s = time.monotonic()
         self._radio.feed_measurement(place, float(gain), float(interference_w), revision, now_s)
         self._driver.wake()
+
+    def _antennas(self, given: int) -> Indices:
+        """Of each BS: as its file lists them, or else all alike, as announced or first given."""
+        radio, peers = self._radio, self._node.peers
+        earlier = radio.links().most_antennas if radio.links().blocks else given
+        usual = min(max(next(iter(radio.announced.values()), earlier), 1), limits.MAX_ANTENNAS)
+        stations = (peers.get(bs_name(bs)) for bs in range(radio.bs_count))
+        return np.array([(peer and peer.antennas) or usual for peer in stations])
 
     def _place(self, user: int) -> int:
         self._require_running()

@@ -1,24 +1,28 @@
 """Correlation matrices as a handset would estimate them, from a finite number of noisy pilots."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cellbeam.arrays import Complexes, adjoint, traces
 
 
 def estimated(
-    correlations: Complexes, pilots: int, pilot_snr_db: float, rng: np.random.Generator
-) -> Complexes:
-    """One user's matrices `[M, N, N]`. The SNR is per antenna, on its strongest link."""
-    estimates = np.zeros_like(correlations)
-    gains, antennas = traces(correlations), correlations.shape[-1]
-    noise = gains.max() / antennas * 10 ** (-pilot_snr_db / 10) * np.eye(antennas)
-    for bs in np.flatnonzero(gains > 0):
+    correlations: Sequence[Complexes], pilots: int, pilot_snr_db: float, rng: np.random.Generator
+) -> list[Complexes]:
+    """One user's matrices from each BS. The SNR is per antenna, on its strongest link."""
+    strongest = max(float(traces(matrix)) / len(matrix) for matrix in correlations)
+    level = strongest * 10 ** (-pilot_snr_db / 10)
+
+    def estimate(matrix: Complexes) -> Complexes:
+        noise = level * np.eye(len(matrix))
         # Each pilot is an independent fading channel plus noise, so Gaussian with their sum.
-        values, vectors = np.linalg.eigh(correlations[bs] + noise)
-        white = rng.standard_normal((antennas, 2 * pilots)).view(np.complex128)
+        values, vectors = np.linalg.eigh(matrix + noise)
+        white = rng.standard_normal((len(matrix), 2 * pilots)).view(np.complex128)
         heard = vectors * np.sqrt(np.maximum(values, 0.0) / 2) @ white
         values, vectors = np.linalg.eigh(heard @ adjoint(heard) / pilots - noise)
         # A link that was heard at all keeps a trace of itself, or its user could not be served.
-        values[-1] = max(values[-1], noise[0, 0] / np.sqrt(pilots))
-        estimates[bs] = vectors * np.maximum(values, 0.0) @ adjoint(vectors)
-    return estimates
+        values[-1] = max(values[-1], level / np.sqrt(pilots))
+        return np.asarray(vectors * np.maximum(values, 0.0) @ adjoint(vectors))
+
+    return [estimate(matrix) if matrix.any() else matrix for matrix in correlations]

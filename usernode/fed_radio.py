@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats
+from cellbeam.maths.links import Links
 from cellbeam.scenarios.settings import Settings
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import Transmission
@@ -87,24 +88,25 @@ class FedRadio:
     ) -> None:
         self._users, self._noise_w, self._silence_s = users, noise_w, settings.silence_s
         self.audible, self.bs_count = audible, max(audible) + 1
-        self.antennas: int | None = None  # as the base stations announce it
+        self.announced: dict[int, int] = {}  # the antennas of each BS that has been heard
         self.tracks = [Track(settings.tol / 100) for _ in users]
         self.moved: set[int] = set()  # the places of those whose estimates have changed
-        self._estimates = np.zeros((self.bs_count, len(users), 1, 1), dtype=np.complex128)
-        self._air = Air(users, self.bs_count, 1, self._silence_s)
+        self._estimates = Links(np.ones(self.bs_count, dtype=np.intp), len(users), {})
+        self._air = Air(users, self._estimates.antennas, self._silence_s)
         self._early: dict[int, tuple[Transmission, float]] = {}  # heard before any estimate came
         self._expected: list[Measurement | None] = [None] * len(users)
         self._fresh = [False] * len(users)
         self._changed = False
 
-    def feed_estimates(self, estimates: Complexes) -> None:
-        """`[M, K, N, N]`, which it keeps."""
+    def feed_estimates(self, estimates: Links) -> None:
         before, self._estimates, self._changed = self._estimates, estimates, True
-        if estimates.shape == before.shape:
-            moved = (estimates != before).any(axis=(0, 2, 3)) & before.any(axis=(0, 2, 3))
-            self.moved.update(np.flatnonzero(moved).tolist())
+        if np.array_equal(estimates.antennas, before.antennas):
+            places = np.unique(before.table.user)
+            for bs in {*before.blocks, *estimates.blocks}:
+                differ = before.at(bs, places) != estimates.at(bs, places)
+                self.moved.update(places[differ.any(axis=(1, 2))].tolist())
             return
-        self._air = Air(self._users, len(estimates), estimates.shape[-1], self._silence_s)
+        self._air = Air(self._users, estimates.antennas, self._silence_s)
         early, self._early = self._early, {}
         for bs, (transmission, heard_s) in sorted(early.items(), key=lambda item: item[1][1]):
             self.hear(bs, transmission, heard_s)
@@ -126,14 +128,14 @@ class FedRadio:
     def lacking(self, places: Sequence[int]) -> str | None:
         """What these users need, and have not been fed lately."""
         for place in places:
-            if not self._estimates[:, place].any():
+            if place not in self._estimates.table.user:
                 return f"no channels for user {self._users[place]}"
             if self._expected[place] is not None and not self._fresh[place]:
                 return f"no measurement for user {self._users[place]} in {self._silence_s:g} s"
         return None
 
     def hear(self, bs: int, transmission: Transmission, now_s: float) -> None:
-        self.antennas = transmission.antennas
+        self.announced[bs] = transmission.antennas
         if self._air.fits(bs, transmission):
             self._air.hear(bs, transmission, now_s)
         else:
@@ -150,8 +152,11 @@ class FedRadio:
         self._changed, self._fresh = False, fresh
         return changed, min([due_s, *(at_s for at_s in stale_s if now_s < at_s)])
 
-    def correlations(self) -> Complexes:
+    def links(self) -> Links:
         return self._estimates
+
+    def correlations(self) -> Complexes:
+        return self._estimates.dense()
 
     def measure(self, serving_bs: Sequence[int]) -> list[Measurement | None]:
         self._expected = self._air.measure(self._estimates, self._noise_w, serving_bs)

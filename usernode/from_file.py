@@ -52,5 +52,7 @@ def _outlined(file: NodeFile, path: Path) -> Timeline:
         if np.ndim(file.serving_bs) and np.size(file.serving_bs) != count:
             raise InputError(f"serving_bs: give one value, or one for each of the {count} users")
         serving_bs = np.broadcast_to(file.serving_bs, count)
-        network = outline(bs_count, 1, serving_bs, file.sinr_target_db, file.noise_w)
+        network = outline(
+            np.ones(bs_count, dtype=np.intp), serving_bs, file.sinr_target_db, file.noise_w
+        )
         return Timeline(network, file.event)

@@ -4,8 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-from cellbeam.arrays import Complexes, traces
+import numpy as np
+
+from cellbeam.arrays import Complexes
 from cellbeam.errors import InputError
+from cellbeam.maths.links import Links
 from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
@@ -69,7 +72,8 @@ class UserNode(Node):
         self._change_s = script.next_change_s(0.0)
         self._ordered_db: dict[int, float] = {}  # by place: the targets that an operator has set
         self._is_leaving = False
-        self._reported: Complexes | None = None
+        self._reported: Links | None = None
+        self._wrapped: tuple[Complexes, Links] | None = None
         self._cells: dict[int, list[int]] = {}  # the places in `users` of those attached to each BS
         self._demands: dict[int, PowerDemand] = {}
         self._csi_pace = Pace(settings.csi_period_s)
@@ -129,6 +133,16 @@ class UserNode(Node):
         states = () if self._is_leaving else self._states
         return [place for place, state in enumerate(states) if state.present]
 
+    def _estimates(self) -> Links:
+        """The same object for as long as nothing has changed."""
+        if type(self._radio) is EmulatedRadio or isinstance(self._radio, FedRadio):
+            return self._radio.links()
+        array = self._radio.correlations()  # a caller's own radio gives an array
+        if self._wrapped is None or self._wrapped[0] is not array:
+            antennas = self._script.problem.bs_antennas
+            self._wrapped = array, Links.of_padded(np.array(array, dtype=complex), antennas)
+        return self._wrapped[1]
+
     def _hear(self, transmission: Transmission, now_s: float) -> None:
         self._radio.hear(bs := bs_index(transmission.sender), transmission, now_s)
         self._revisions[bs] = transmission.revision
@@ -139,7 +153,7 @@ class UserNode(Node):
         if changed:
             self._measurements = ()
             self._power_pace.wake()
-            if self._radio.correlations() is not self._reported:
+            if self._estimates() is not self._reported:
                 self._csi_pace.wake()
             urgent |= self._hand_over()
         if urgent:
@@ -173,7 +187,7 @@ class UserNode(Node):
         before = list(self.serving_bs)
         for place, state in enumerate(self._states):
             if state.moved_to_m is not None or (self.fed and place in self.fed.moved):
-                strengths = traces(self._radio.correlations()[:, place])
+                strengths = self._estimates().gains_to(place)
                 # A BS that is off air takes nobody on, but a pause does not drive its users away.
                 open_bs = [
                     self._radio.hears(bs) or bs == before[place] for bs in range(len(strengths))
@@ -188,16 +202,13 @@ class UserNode(Node):
         return self.serving_bs != before
 
     def _report_csi(self) -> None:
-        self._reported = correlations = self._radio.correlations()
-        threshold_db = self.settings.report_threshold_db
+        self._reported, threshold_db = self._estimates(), self.settings.report_threshold_db
+        by_place = csi_reports(self.users, self._reported, self.serving_bs, threshold_db)
         self._cells = {bs: [] for bs in self._cells}  # a BS that was left must be told
         for place in self._present:
             self._cells.setdefault(self.serving_bs[place], []).append(place)
         for bs, places in self._cells.items():
-            reports = [
-                csi_reports(self.users[place], correlations[:, place], bs, threshold_db)
-                for place in places
-            ]
+            reports = [by_place[place] for place in places]
             link = self.link(bs_name(bs))
             link.put(Attach(users=tuple(map(self._attached, places, reports))))
             for place, user_reports in zip(places, reports, strict=True):
@@ -274,7 +285,7 @@ class UserNode(Node):
         track = self.fed.tracks[place] if self.fed else None
         if measured and track:
             measured = track.best(measured)
-        is_reported = self._radio.correlations() is self._reported
+        is_reported = self._estimates() is self._reported
         return UserStatement(
             user=self.users[place],
             sinr_target_db=self._target_db(place),

@@ -27,7 +27,7 @@ class NoisyRadio(FedRadio):
         self._noise_db, self._rng = settings.measurement_noise_db, np.random.default_rng([seed, 1])
         self._period_s, self._due_s = max(settings.power_period_s, _LEAST_PERIOD_S), -math.inf
         self._true: list[Measurement | None] = []
-        self.feed_estimates(self.exact.correlations())
+        self.feed_estimates(self.exact.links())
 
     def hear(self, bs: int, transmission: Transmission, now_s: float) -> None:
         self.exact.hear(bs, transmission, now_s)
@@ -35,8 +35,8 @@ class NoisyRadio(FedRadio):
 
     def poll(self, now_s: float, scenario_time_s: float) -> tuple[bool, float]:
         self._changed |= self.exact.poll(now_s, scenario_time_s)[0]
-        if self.exact.correlations() is not self.correlations():
-            self.feed_estimates(self.exact.correlations())
+        if self.exact.links() is not self.links():
+            self.feed_estimates(self.exact.links())
         if now_s >= self._due_s:
             self._due_s = now_s + self._period_s
             errors = from_db(self._rng.normal(0, self._noise_db, (len(self._true), 2))).tolist()

@@ -11,6 +11,7 @@ from cellbeam.certificate.rounding import needed_power
 from cellbeam.certificate.surplus import Surplus
 from cellbeam.errors import InputError
 from cellbeam.maths.coupling import sinr
+from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
 from cellbeam.result import Status
 
@@ -68,7 +69,7 @@ def certify(
 
 def verdict_of(
     problem: Problem,
-    gains: Floats,
+    gains: Matrix,
     needed_w: Floats | None,
     sent_w: Floats,
     duals: Floats,

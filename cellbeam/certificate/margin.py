@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, Mask, to_db, traces
+from cellbeam.arrays import Complexes, Floats, Mask, to_db
 from cellbeam.certificate.bounds import lower_bound_w, within_caps
 from cellbeam.certificate.rounding import cautious_gains
 from cellbeam.certificate.surplus import Surplus
@@ -91,8 +91,9 @@ def _proves_infeasible(problem: Problem, duals: Floats) -> bool:
 
 def _linked_to(problem: Problem, user: int) -> Mask:
     """The users who share a BS with this one, however indirectly."""
-    hears = (traces(problem.R) > 0)[np.unique(problem.serving_bs)]
-    users = np.arange(problem.user_count) == user
-    while ((more := hears[hears[:, users].any(axis=1)].any(axis=0)) != users).any():
-        users = more
+    table, users = problem.links.table, np.arange(problem.user_count) == user
+    is_on_air = np.isin(table.bs, problem.serving_bs)
+    stations, hearers = table.bs[is_on_air], table.user[is_on_air]
+    while not users[more := hearers[np.isin(stations, stations[users[hearers]])]].all():
+        users[more] = True
     return np.asarray(users)

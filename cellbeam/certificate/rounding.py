@@ -7,35 +7,32 @@ import math
 
 import numpy as np
 
-from cellbeam.arrays import EPSILON, Complexes, Floats, traces
+from cellbeam.arrays import EPSILON, Complexes, Floats
 from cellbeam.maths.coupling import SMALLEST_GAIN, Coupling
-from cellbeam.maths.gains import network_gains, own_links
+from cellbeam.maths.network_gains import network_gains
+from cellbeam.maths.sparse import Matrix, set_diagonal
 from cellbeam.problem import Problem
 
 # 2048 times smaller than EPSILON on x86. Where long double is double, nothing is gained or lost.
 EXTENDED_EPSILON = float(np.finfo(np.longdouble).eps)
 
 
-def cautious_gains(problem: Problem, beams: Complexes, *, extended: bool = False) -> Floats:
+def cautious_gains(problem: Problem, beams: Complexes, *, extended: bool = False) -> Matrix:
     """`network_gains` of unit beams, with each signal at its least and interference at its most."""
     blur = _blur(problem, extended=extended)
+    links, serving_bs = problem.links, problem.serving_bs
+    gains = network_gains(links, serving_bs, beams, blur, extended=extended)
+    own_blur = 2 * blur * links.own_gains(serving_bs)
     if extended:
-        gains = _extended_gains(problem, beams) + blur * traces(problem.R)[problem.serving_bs].T
         gains *= 1 + 2 * EPSILON
-        own_blur = (
-            2 * blur * traces(own_links(problem.R, problem.serving_bs))
-            + 4 * EPSILON * gains.diagonal()
-        )
-    else:
-        gains = network_gains(problem.R, problem.serving_bs, beams, blur)
-        own_blur = 2 * blur * traces(own_links(problem.R, problem.serving_bs))
-    gains.flat[:: len(gains) + 1] = np.maximum(gains.diagonal() - own_blur, 0.0)
+        own_blur += 4 * EPSILON * gains.diagonal()
+    set_diagonal(gains, np.maximum(gains.diagonal() - own_blur, 0.0))
     return gains
 
 
 def needed_power(
-    problem: Problem, beams: Complexes, tol: float, gains: Floats | None = None
-) -> tuple[Floats, Floats | None]:
+    problem: Problem, beams: Complexes, tol: float, gains: Matrix | None = None
+) -> tuple[Matrix, Floats | None]:
     """Cautious gains of unit beams, and the powers that then meet the targets, if any do.
 
     `gains` are those of `cautious_gains`, if already at hand. They are redone in extended
@@ -46,12 +43,12 @@ def needed_power(
     if needed_w is not None:
         # Caution acts as extra noise, and no power grows by a larger share than all noise does.
         sent_w = np.bincount(problem.serving_bs, needed_w, problem.bs_count)
-        link_gains = traces(problem.R)
-        own_w = needed_w * link_gains[problem.serving_bs, np.arange(len(beams))]
-        extra_w = _blur(problem) * (sent_w @ link_gains + own_w / problem.sinr_target)
+        table, own_w = problem.links.table, needed_w * problem.links.own_gains(problem.serving_bs)
+        heard_w = np.bincount(table.user, sent_w[table.bs] * table.gain, len(beams))
+        extra_w = _blur(problem) * (heard_w + own_w / problem.sinr_target)
         if (extra_w <= tol / 10 * problem.noise_w).all():
             return gains, needed_w
-    plain = network_gains(problem.R, problem.serving_bs, beams)
+    plain = network_gains(problem.links, problem.serving_bs, beams)
     plain_w = _exact_power_w(problem, plain, needed_w)
     if plain_w is None or (needed_w is not None and (needed_w <= plain_w * (1 + tol / 10)).all()):
         return gains, needed_w
@@ -59,7 +56,7 @@ def needed_power(
     return gains, _exact_power_w(problem, gains, plain_w)
 
 
-def _exact_power_w(problem: Problem, gains: Floats, guess_w: Floats | None = None) -> Floats | None:
+def _exact_power_w(problem: Problem, gains: Matrix, guess_w: Floats | None = None) -> Floats | None:
     if gains.diagonal().min() < SMALLEST_GAIN:
         return None
     return Coupling.of(gains, problem.sinr_target, problem.noise_w).fixed_point(guess_w)
@@ -70,12 +67,3 @@ def _blur(problem: Problem, *, extended: bool = False) -> float:
     units = 2 + math.sqrt(problem.antenna_count)
     # In plain precision the allowance is added before the sum, and is itself rounded.
     return units * EXTENDED_EPSILON if extended else (units + 1) * EPSILON
-
-
-def _extended_gains(problem: Problem, beams: Complexes) -> Floats:
-    gains = np.empty((problem.user_count, problem.user_count))
-    for bs in np.unique(problem.serving_bs):
-        users = problem.serving_bs == bs
-        columns = beams[users].T.astype(np.clongdouble)
-        gains[:, users] = (columns.conj() * (problem.R[bs] @ columns)).sum(axis=1).real
-    return np.maximum(gains, 0.0)

@@ -9,7 +9,9 @@ import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats, Mask, adjoint, traces
 from cellbeam.certificate.rounding import EXTENDED_EPSILON
-from cellbeam.maths.gains import cells, even_cell_size, flat, own_links
+from cellbeam.maths import packed
+from cellbeam.maths.gains import cells, even_cell_size, flat
+from cellbeam.maths.links import Group
 from cellbeam.maths.pencil import top_eigenvalues
 from cellbeam.problem import Problem
 
@@ -28,22 +30,28 @@ class Surplus:
 
     @classmethod
     def of(cls, problem: Problem, duals: Floats, *, extended: bool = False) -> "Surplus":
-        targets = problem.sinr_target
-        differences = _differences(problem, duals, targets, extended=extended)
-        signals = own_links(problem.R, problem.serving_bs)
-        return cls._of(differences, signals, duals / targets, len(duals), extended=extended)
+        own_weights, count = duals / problem.sinr_target, len(duals)
+        whole = cls(np.empty(count), np.empty(count), np.empty(count, dtype=bool))
+        for group in problem.links.groups(problem.serving_bs):
+            differences = _differences(problem, group, duals, extended=extended)
+            weights = own_weights[group.users]
+            part = cls._of(differences, group.signals, weights, count, extended=extended)
+            whole.at_most[group.users], whole.absent[group.users] = part.at_most, part.absent
+            whole.rounding[group.users] = part.rounding
+        return whole
 
     @classmethod
-    def of_cell(cls, links: Complexes, duals: Floats, targets: Floats, tol: float) -> "Surplus":
-        """At one BS, whose K users come first among the `links` `[C, N, N]` that leave it."""
+    def of_cell(cls, links: Floats, duals: Floats, targets: Floats, tol: float) -> "Surplus":
+        """At one BS, whose K users come first among the packed `links` `[C, N²]` that leave it."""
         count, own_weights = len(targets), duals[: len(targets)] / targets
         weights = np.where(np.eye(count, len(duals)), own_weights[:, None], -duals)
-        for real, complex_ in ((np.float64, np.complex128), (np.longdouble, np.clongdouble)):
-            sums = np.matmul(weights.astype(real), flat(links)).view(complex_)
-            differences, extended = sums.reshape(links[:count].shape), real is not np.float64
-            surplus = cls._of(
-                differences, links[:count], own_weights, len(duals), extended=extended
+        signals = packed.unpack(links[:count])
+        for real in (np.float64, np.longdouble):
+            differences, extended = (
+                packed.unpack(np.matmul(weights.astype(real), links)),
+                real is not np.float64,
             )
+            surplus = cls._of(differences, signals, own_weights, len(duals), extended=extended)
             if surplus.rounding.max() <= tol / 10 * np.abs(surplus.at_most).max():
                 break
         return surplus
@@ -79,25 +87,33 @@ class Surplus:
         return cls(at_most, rounding, absent)
 
 
-def _differences(problem: Problem, duals: Floats, targets: Floats, *, extended: bool) -> Complexes:
-    """The matrix in the definition, for each user."""
+def _differences(problem: Problem, group: Group, duals: Floats, *, extended: bool) -> Complexes:
+    """The matrix in the definition, for each user of the group.
+
+    Adding the user's own term to one sum for its BS, and taking it out again, would cost digits.
+    """
     duals = duals.astype(np.longdouble) if extended else duals
-    serving_bs, links = problem.serving_bs, flat(problem.R)
-    foreign = np.where(serving_bs == np.arange(len(links))[:, None], 0.0, -duals)
-    sums = (foreign[:, None, :] @ links)[serving_bs, 0]
-    # Adding the user's own term to the sum and taking it out again would cost digits.
-    own_weights = duals / targets
-    if size := even_cell_size(serving_bs, len(links)):
-        shape, stations = (len(links), 1, size), np.arange(len(links))
+    serving_bs, stack, own_weights = (
+        problem.serving_bs,
+        problem.links.stack,
+        duals / problem.sinr_target,
+    )
+    if stack is not None and (size := even_cell_size(serving_bs, len(stack))):
+        shape, stations = (len(stack), 1, size), np.arange(len(stack))
+        foreign = np.where(serving_bs == stations[:, None], 0.0, -duals)
+        sums = (foreign[:, None, :] @ flat(stack))[serving_bs, 0]
         weights = np.where(np.eye(size), own_weights.reshape(shape), -duals.reshape(shape))
-        own = links.reshape(len(links), len(links), size, -1)[stations, stations]
-        sums += (weights @ own).reshape(sums.shape)
+        sums += (weights @ flat(group.signals).reshape(len(stack), size, -1)).reshape(sums.shape)
     else:
-        for bs, users in cells(serving_bs):
-            weights = np.where(np.eye(len(duals[users])), own_weights[users], -duals[users])
-            sums[users] += weights @ links[bs, users]
-    matrices: Complexes = sums.view(np.clongdouble if extended else np.complex128)
-    return matrices.reshape(problem.R.shape[1:])
+        members, signals = np.arange(len(duals))[group.users], flat(group.signals)
+        sums = np.empty(signals.shape, dtype=duals.dtype)
+        for bs, at in cells(serving_bs[members]):
+            (reached, matrices), users = problem.links.blocks[bs], members[at]
+            foreign = np.where(serving_bs[reached] == bs, 0.0, -duals[reached])
+            weights = np.where(np.eye(len(users)), own_weights[users], -duals[users])
+            sums[at] = foreign @ flat(matrices) + weights @ signals[at]
+    differences: Complexes = sums.view(np.clongdouble if extended else np.complex128)
+    return differences.reshape(group.signals.shape)
 
 
 def _extended_top(matrices: Complexes, rounded: Complexes, blur: Floats) -> Floats:

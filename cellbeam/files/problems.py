@@ -7,17 +7,28 @@ from typing import IO, Any
 
 import numpy as np
 
-from cellbeam import limits
+from cellbeam import channels, limits
+from cellbeam import values as checks
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.arrays import ArrayFile, open_arrays
+from cellbeam.files.link_arrays import LINK_KEYS, read_links, write_links
 from cellbeam.files.validation import closest, naming
 from cellbeam.files.variables import Array, Container, Entry, fitted, require_array
-from cellbeam.problem import DBM_KEYS, Problem, check_shape, from_matlab_numbering, watts_from_dbm
+from cellbeam.maths.links import Links
+from cellbeam.problem import Problem, assembled, derived
+from cellbeam.values import DBM_KEYS, from_matlab_numbering, watts_from_dbm
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 holds only `R`, and is still written wherever it will do
 REQUIRED_KEYS = ("R", "serving_bs", "sinr_target_db", "noise_w")
-OPTIONAL_KEYS = ("max_power_w", "user_names", "bs_positions_m", "user_positions_m")
-KEYS = (*REQUIRED_KEYS, *OPTIONAL_KEYS, *DBM_KEYS, "format_version")
+OPTIONAL_KEYS = (
+    "max_power_w",
+    "user_names",
+    "bs_positions_m",
+    "user_positions_m",
+    "bs_azimuths_deg",
+)
+_LINK_EXTRAS = ("bs_antennas", "link_floor_db", "removed_links")
+KEYS = (*REQUIRED_KEYS, *OPTIONAL_KEYS, *LINK_KEYS, *_LINK_EXTRAS, *DBM_KEYS, "format_version")
 
 # Other names for a cap. To overlook one would answer a different question in silence.
 _CAP_NAME = re.compile(r"p_?max|max_?(tx_?)?pow|power_?(max|cap|limit|budget)", re.IGNORECASE)
@@ -33,21 +44,48 @@ def read_problem(path: str | Path) -> Problem:
         if "format_version" in file.entries:
             _check_version(require_array(file.entries["format_version"]).read())
         _check_keys(file.entries)
-        channels = require_array(file.entries["R"])
-        shape = fitted(channels.shape, 4) if file.kind == "mat" else channels.shape
-        check_shape(shape)
-        if not channels.is_numeric:
-            raise InputError(f"R must hold numbers, not values of type {channels.dtype}")
         values = read_values(file, (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS))
-        if file.kind == "mat":
-            values["serving_bs"] = from_matlab_numbering(values["serving_bs"], shape[0])
-        correlations = channels.read(limits.MAX_ARRAY_BYTES).reshape(shape)
+        extras = read_values(file, _LINK_EXTRAS)
         try:
-            return Problem(correlations, **values)
+            if "R" in file.entries:
+                links = _read_array(file, extras.get("bs_antennas"))
+            else:
+                links = read_links(file, extras.get("bs_antennas"), np.size(values["serving_bs"]))
+            if file.kind == "mat":
+                values["serving_bs"] = from_matlab_numbering(
+                    values["serving_bs"], len(links.antennas)
+                )
+            problem = assembled(links, **values)
+            return _with_floor(
+                derived(problem, is_array=links.is_even and "R" in file.entries), extras
+            )
         except InputError as error:
             is_indexed = file.kind == "mat" and re.search(r"\w\[\d", str(error))
             hint = "; these indices count from 0, so add 1 in MATLAB" if is_indexed else ""
             raise InputError(f"{error}{hint}") from None
+
+
+def _read_array(file: ArrayFile, antennas: Array | None) -> Links:
+    if "link_R" in file.entries:
+        raise InputError("holds both R and link_R; keep one")
+    array = require_array(file.entries["R"])
+    shape = fitted(array.shape, 4) if file.kind == "mat" else array.shape
+    channels.check_shape(shape)
+    if not array.is_numeric:
+        raise InputError(f"R must hold numbers, not values of type {array.dtype}")
+    stack = array.read(limits.MAX_ARRAY_BYTES).reshape(shape)
+    return channels.links_of_array(stack, antennas, copy=not stack.flags.writeable)
+
+
+def _with_floor(problem: Problem, extras: dict[str, Any]) -> Problem:
+    """With `removed_links`, the floor has been applied already."""
+    if (floor_db := extras.get("link_floor_db")) is None:
+        return problem
+    if "removed_links" not in extras:
+        return problem.with_link_floor(floor_db)
+    removed = checks.whole_numbers("removed_links", extras["removed_links"], 0, 2**31).sum()
+    floor_db = checks.checked_floor_db(floor_db)
+    return derived(problem, link_floor_db=floor_db, removed_links=int(removed), is_array=False)
 
 
 def read_values(file: ArrayFile, keys: Collection[str]) -> dict[str, Any]:
@@ -61,7 +99,7 @@ def read_values(file: ArrayFile, keys: Collection[str]) -> dict[str, Any]:
             raise InputError(f"holds both {key} and {name}; keep one")
         value = _names(entry) if key == "user_names" else require_array(entry).read()
         # An empty array is how MATLAB says "none".
-        if np.size(value) or key not in OPTIONAL_KEYS or file.kind != "mat":
+        if np.size(value) or key in REQUIRED_KEYS or file.kind != "mat":
             values[key] = value if name == key else watts_from_dbm(name, value)
     return values
 
@@ -73,9 +111,14 @@ def write_npz(problem: Problem, path: str | Path) -> None:
 
 
 def dump_npz(problem: Problem, file: IO[bytes]) -> None:
-    values = {key: getattr(problem, key) for key in (*REQUIRED_KEYS, *OPTIONAL_KEYS)}
+    values = {key: getattr(problem, key) for key in (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS)}
     present = {key: value for key, value in values.items() if value is not None}
-    np.savez(file, format_version=FORMAT_VERSION, **present)
+    if problem.is_array:
+        np.savez(file, format_version=1, R=problem.links.dense(), **present)
+        return
+    if problem.link_floor_db is not None:
+        present |= {"link_floor_db": problem.link_floor_db, "removed_links": problem.removed_links}
+    write_links(file, problem.links, {"format_version": FORMAT_VERSION, **present})
 
 
 def _check_version(version: Array) -> None:
@@ -93,13 +136,13 @@ def _check_keys(names: Collection[str]) -> None:
     present = {DBM_KEYS.get(name, name) for name in names}
     unknown = [name for name in names if name not in KEYS]
     for key in REQUIRED_KEYS:
-        if key not in present:
+        if key not in present and not (key == "R" and "link_R" in present):
             match = closest(key, unknown)
             held = listed(list(names))
             clue = f"is {match} meant to be it?" if match else f"the file holds {held}"
             advice = " (cellbeam import reads other layouts)" if unknown and not match else ""
             raise InputError(printable(f"the array {key} is missing; {clue}{advice}"))
-    absent = [key for key in OPTIONAL_KEYS if key not in present]
+    absent = [key for key in (*OPTIONAL_KEYS, "link_floor_db") if key not in present]
     for name in unknown:
         meant = "max_power_w" if _CAP_NAME.match(name) else closest(name, absent, cutoff=0.87)
         if meant in absent:

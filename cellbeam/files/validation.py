@@ -160,7 +160,7 @@ def _advice(model_class: type[BaseModel], key: Key) -> str:
     if () in homes:
         return "it belongs at the top of the file, above the first table"
     if homes:
-        return f"it belongs in the table {_dotted(homes[0])}"
+        return f"it belongs in the table {' or '.join(map(_dotted, homes[::-1]))}"
     if match := closest(name, siblings):
         return f"did you mean {match}?"
     return f"the keys here are {', '.join(siblings)}" if siblings else "remove it"

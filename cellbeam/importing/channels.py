@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cellbeam import limits
 from cellbeam.arrays import Complexes, Floats, Indices, traces
+from cellbeam.channels import check_size
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.validation import naming
 from cellbeam.files.variables import Variable
@@ -17,7 +18,8 @@ from cellbeam.importing.axes import Axes, Role, parse_roles
 from cellbeam.importing.choosing import stacked
 from cellbeam.importing.presets import find_convention, find_preset
 from cellbeam.importing.sources import ChannelSource, Source, from_memory, open_source
-from cellbeam.problem import Problem, check_size, from_matlab_numbering
+from cellbeam.problem import Problem
+from cellbeam.values import from_matlab_numbering
 
 DEFAULTS = {"sinr_target_db": -10.0, "noise_w": 1e-12}  # the paper's, as in a scenario
 

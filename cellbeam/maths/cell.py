@@ -21,10 +21,19 @@ class Cell:
     correlations: Complexes  # [K, N, N]
     targets: Floats  # [K], as ratios
 
-    @cached_property
+    @property
     def best_gains(self) -> Floats:
         """Each user's gain under a beam pointed straight at it."""
-        return pencil.top_eigenvalues(self.correlations)
+        return self._alone[0]
+
+    @property
+    def lone_beams(self) -> Complexes:
+        return self._alone[1]
+
+    @cached_property
+    def _alone(self) -> tuple[Floats, Complexes]:
+        identity = np.eye(self.correlations.shape[-1], dtype=np.complex128)[None]
+        return pencil.top_eigenpairs(identity, self.correlations, slice(1))
 
     def covariance(self, outside: Complexes, duals: Floats) -> Complexes:
         """The paper's `I + Σ λ R` over all users."""

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from cellbeam.arrays import EPSILON, Complexes, adjoint, traces
+from cellbeam.arrays import EPSILON, Complexes, Floats, adjoint, traces
 from cellbeam.limits import MAX_LEVEL
 
 # Relative to a matrix's size. Generous for sums formed in single precision.
 ROUNDING = 1e-5
+_CHUNK_ENTRIES = 2**15  # checked at a time, so that they stay in the cache
 
 
 class MatrixError(ValueError):
@@ -22,6 +23,36 @@ def cleaned(matrices: Complexes) -> Complexes:
 
     Raises MatrixError for a matrix that is off by more than rounding.
     """
+    clean(copy := np.array(matrices, dtype=np.complex128, order="C"))
+    return copy
+
+
+def clean(matrices: Complexes) -> None:
+    """`cleaned`, in place in a contiguous stack."""
+    step = max(_CHUNK_ENTRIES // matrices.shape[-1] ** 2, 1)
+    for first in range(0, len(matrices), step):
+        chunk = matrices[first : first + step]
+        is_in_range = _is_in_range(chunk.view(np.float64))
+        if not (is_in_range and (chunk == adjoint(chunk)).all() and _is_semidefinite(chunk)):
+            try:
+                chunk[:] = _repaired(chunk)
+            except MatrixError as error:
+                raise MatrixError(first + error.index, str(error)) from None
+
+
+def is_sound(packed: Floats) -> bool:
+    """Whether these packed matrices `[K, N, N]` are fit to use as they are."""
+    lower = packed.astype(np.complex128)  # a Cholesky factorisation reads no more
+    np.negative(packed.swapaxes(1, 2), out=lower.imag)
+    lower.reshape(len(lower), -1).imag[:, :: lower.shape[-1] + 1] = 0.0
+    return _is_in_range(packed) and _is_semidefinite(lower)
+
+
+def _is_in_range(parts: Floats) -> bool:
+    return bool(parts.min() >= -MAX_LEVEL / 2 and parts.max() <= MAX_LEVEL / 2)
+
+
+def _repaired(matrices: Complexes) -> Complexes:
     sizes = np.abs(matrices).max(axis=(1, 2))
     for index in np.flatnonzero(~(sizes <= MAX_LEVEL)):
         if np.isnan(matrices[index]).any():
@@ -46,8 +77,10 @@ def _slack(matrices: Complexes) -> float:
 def _is_semidefinite(matrices: Complexes) -> bool:
     # A Cholesky factorisation answers this ten times faster than the eigenvalues do.
     loading = _slack(matrices) * np.abs(traces(matrices)) + 1e-300
+    loaded = matrices.copy()
+    loaded.reshape(len(loaded), -1)[:, :: loaded.shape[-1] + 1] += loading[:, None]
     try:
-        np.linalg.cholesky(matrices + loading[:, None, None] * np.eye(matrices.shape[-1]))
+        np.linalg.cholesky(loaded)
     except np.linalg.LinAlgError:
         return False
     return True

@@ -7,6 +7,7 @@ import numpy as np
 
 from cellbeam.arrays import Floats
 from cellbeam.maths.linear import solve_by_elimination, solve_by_krylov, solve_scaled
+from cellbeam.maths.sparse import Matrix, scaled, set_diagonal
 
 SMALLEST_GAIN = 1e-100  # stands in for a beam that misses its user, to keep ratios finite
 _MAX_RESCALINGS = 6
@@ -19,19 +20,20 @@ _MIN_SIZE_FOR_KRYLOV = 300
 class Coupling:
     """What each user needs, as a function of what the others have. All entries are ≥ 0."""
 
-    matrix: Floats  # [U, U], zero diagonal
+    matrix: Matrix  # [U, U], zero diagonal
     offset: Floats  # [U]
 
     @classmethod
-    def of(cls, gains: Floats, targets: Floats, noise: Floats) -> "Coupling":
+    def of(cls, gains: Matrix, targets: Floats, noise: Floats) -> "Coupling":
         """For powers, pass the gains and the receivers' noise; for duals, the transpose and 1."""
         need_per_watt = targets / np.maximum(gains.diagonal(), SMALLEST_GAIN)
-        matrix = gains * need_per_watt[:, None]
-        matrix.flat[:: len(matrix) + 1] = 0.0
+        matrix = scaled(gains, rows=need_per_watt)
+        set_diagonal(matrix, 0.0)
         return cls(matrix, noise * need_per_watt)
 
     def need(self, levels: Floats) -> Floats:
-        return self.matrix @ levels + self.offset
+        needs: Floats = self.matrix @ levels + self.offset
+        return needs
 
     def fixed_point(self, guess: Floats | None = None) -> Floats | None:
         """The positive solution, or None if these beams cannot meet the targets."""
@@ -70,9 +72,9 @@ class Coupling:
         return levels
 
 
-def sinr(gains: Floats, power_w: Floats, noise_w: Floats) -> Floats:
-    received_w = gains * power_w
+def sinr(gains: Matrix, power_w: Floats, noise_w: Floats) -> Floats:
+    received_w = scaled(gains, columns=power_w)
     signal_w = received_w.diagonal().copy()
-    received_w.flat[:: len(gains) + 1] = 0.0
+    set_diagonal(received_w, 0.0)
     ratio: Floats = signal_w / (received_w.sum(axis=1) + noise_w)
     return ratio

@@ -6,15 +6,14 @@ import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Indices
 
-# Multiplications in one product. BLAS copies the operands of a larger one, which here doubles
-# the time, since each matrix is read only once.
-_BLOCK = 500_000
+_MANY_ANTENNAS = 32
 
 
 def flat(matrices: Complexes) -> Floats:
     """Each matrix as a real vector. For Hermitian matrices, the dot product is `tr(A B)`."""
-    contiguous = np.ascontiguousarray(matrices)
-    return contiguous.view(np.float64).reshape(*matrices.shape[:-2], 2 * matrices.shape[-1] ** 2)
+    rows = matrices.reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2)
+    is_packed = rows.strides[-1] == rows.itemsize  # as in a view of some users, which needs no copy
+    return (rows if is_packed else np.ascontiguousarray(rows)).view(np.float64)
 
 
 def flat_outer(beams: Complexes) -> Floats:
@@ -31,34 +30,11 @@ def weighted_sum(weights: Floats, matrices: Complexes) -> Complexes:
 
 def beam_gains(matrices: Complexes, beams: Complexes) -> Floats:
     """`[U, K]`: the power through each of U matrices for one watt on each of K beams."""
+    if beams.shape[1] >= _MANY_ANTENNAS and len(matrices) <= 2 * len(beams):
+        # Forming each `w wᴴ` would cost more than it saves.
+        gains: Floats = (beams.T.conj() * (matrices @ beams.T)).sum(axis=1).real
+        return np.maximum(gains, 0.0)
     return np.maximum(flat(matrices) @ flat_outer(beams).T, 0.0)
-
-
-def network_gains(
-    correlations: Complexes, serving_bs: Indices, beams: Complexes, loading: float = 0.0
-) -> Floats:
-    """`[U, U]`: entry `[u, v]` is the power at user u for one watt on user v's beam.
-
-    With `loading`, each entry gains that multiple of the trace of its link.
-    """
-    count, antennas = beams.shape
-    outer, links = flat_outer(beams), flat(correlations)
-    outer[:, :: 2 * antennas + 2] += loading
-    if (size := even_cell_size(serving_bs, len(links))) and size * outer.size <= _BLOCK:
-        by_beam = (outer.reshape(len(links), size, -1) @ links.swapaxes(1, 2)).reshape(count, count)
-        return np.maximum(by_beam, 0.0, out=by_beam).T
-    by_beam = np.empty((count, count))
-    for bs, users in cells(serving_bs):
-        columns = np.ascontiguousarray(outer[users].T)
-        height = max(_BLOCK // columns.size, 8)
-        for top in range(0, count, height):
-            by_beam[users, top : top + height] = (links[bs, top : top + height] @ columns).T
-    return np.maximum(by_beam, 0.0, out=by_beam).T
-
-
-def own_links(correlations: Complexes, serving_bs: Indices) -> Complexes:
-    """`B_u`: each user's matrix from its serving BS."""
-    return correlations[serving_bs, np.arange(len(serving_bs))]
 
 
 def even_cell_size(serving_bs: Indices, bs_count: int) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cellbeam.arrays import Floats
+from cellbeam.maths.sparse import Matrix, PlusRankOne, scaled, solve_shifted
 
 _LARGEST = 1e150
 _MAX_KRYLOV_STEPS = 40
@@ -43,20 +44,24 @@ def solve_by_elimination(matrix: Floats, offset: Floats) -> Floats | None:
     return np.array(levels)
 
 
-def solve_scaled(matrix: Floats, offset: Floats, scale: Floats, shift: float = 1.0) -> Floats:
+def solve_scaled(matrix: Matrix, offset: Floats, scale: Floats, shift: float = 1.0) -> Floats:
     """Solve `shift · x = matrix @ x + offset` in units of `scale`. All zero if that fails."""
     with np.errstate(all="ignore"):
-        system = matrix * scale
-        system /= -scale[:, None]
-        system.flat[:: len(scale) + 1] += shift
         try:
-            levels: Floats = np.linalg.solve(system, offset / scale) * scale
+            if isinstance(matrix, PlusRankOne):  # by the Sherman–Morrison formula
+                right = np.column_stack([offset, matrix.column]) / scale[:, None]
+                plain, echo = solve_shifted(scaled(matrix.base, 1 / scale, scale), shift, right).T
+                row = matrix.row * scale
+                levels: Floats = (plain + echo * (row @ plain) / (1 - row @ echo)) * scale
+            else:
+                system = scaled(matrix, 1 / scale, scale)
+                levels = solve_shifted(system, shift, offset / scale) * scale
         except np.linalg.LinAlgError:
             return np.zeros(len(scale))
     return levels if np.abs(levels).max() < _LARGEST else np.zeros(len(scale))
 
 
-def solve_by_krylov(matrix: Floats, offset: Floats, scale: Floats) -> Floats:
+def solve_by_krylov(matrix: Matrix, offset: Floats, scale: Floats) -> Floats:
     """As `solve_scaled`, by GMRES from `scale`. It gives up on systems near their limit.
 
     scipy's GMRES is slower here: docs/performance.md has the measurement.
@@ -92,14 +97,15 @@ def solve_by_krylov(matrix: Floats, offset: Floats, scale: Floats) -> Floats:
     return np.zeros(len(scale))
 
 
-def _block_inverse(matrix: Floats, scale: Floats) -> Callable[[Floats], Floats]:
+def _block_inverse(matrix: Matrix, scale: Floats) -> Callable[[Floats], Floats]:
     """Solves the scaled system within runs of users. Those next in order mostly share a cell."""
     count = -(-len(scale) // _BLOCK)
     blocks = np.tile(np.eye(_BLOCK), (count, 1, 1))
     for index, block in enumerate(blocks):
         run = slice(index * _BLOCK, (index + 1) * _BLOCK)
         size = len(scale[run])
-        block[:size, :size] -= matrix[run, run] * scale[run] / scale[run, None]
+        part = matrix[run, run] if isinstance(matrix, np.ndarray) else matrix[run, run].toarray()
+        block[:size, :size] -= part * scale[run] / scale[run, None]
     inverses, padded = np.linalg.inv(blocks), np.zeros(count * _BLOCK)
 
     def apply(vector: Floats) -> Floats:

@@ -5,6 +5,8 @@ import cmath
 import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats, Indices, Mask, adjoint, traces
+from cellbeam.maths import large_pencil
+from cellbeam.maths.gains import cells
 
 _TIED = 1e-11  # eigenvalues this close, relative to the largest, count as equal
 _APART = 1e-5  # and this far apart, never
@@ -43,6 +45,31 @@ def top_eigenpairs(
     several beams are best, the one nearest `near` is taken. Safe for singular B.
     """
     factors = cholesky(covariances)
+    if signals.shape[-1] < large_pencil.MIN_ANTENNAS:
+        return _by_eigh(covariances, factors, signals, owner, near)
+    tops, beams = np.empty(len(signals)), np.empty(signals.shape[:2], dtype=np.complex128)
+    for bs, users in cells(np.zeros(len(signals), np.intp) if isinstance(owner, slice) else owner):
+        own, starts = signals[users], None if near is None else near[users]
+        with np.errstate(all="ignore"):  # whatever rounding spoils goes unproven
+            top, best, is_proven = large_pencil.top_beams(covariances[bs], factors[bs], own, starts)
+            if starts is not None:
+                best *= np.exp(1j * np.angle(np.vecdot(best, starts)))[:, None]
+        if (rest := ~is_proven).any():
+            one, starts = slice(bs, bs + 1), None if starts is None else starts[rest]
+            top[rest], best[rest] = _by_eigh(
+                covariances[one], factors[one], own[rest], slice(1), starts
+            )
+        tops[users], beams[users] = top, best
+    return tops, beams
+
+
+def _by_eigh(
+    covariances: Complexes,
+    factors: Complexes,
+    signals: Complexes,
+    owner: Indices | slice,
+    near: Complexes | None,
+) -> tuple[Floats, Complexes]:
     whiten = inverse(factors)[owner]
     unwhiten = adjoint(whiten)
     values, vectors = np.linalg.eigh(whiten @ signals @ unwhiten)

@@ -2,9 +2,10 @@
 
 from cellbeam.arrays import Floats
 from cellbeam.maths.linear import solve_scaled
+from cellbeam.maths.sparse import Matrix
 
 
-def perron(matrix: Floats, guess: Floats) -> tuple[float, Floats]:
+def perron(matrix: Matrix, guess: Floats) -> tuple[float, Floats]:
     """The Perron root and vector of a positive matrix, by Noda's inverse iteration.
 
     Unlike a general eigensolver, it keeps tiny entries positive and accurate.

@@ -8,6 +8,7 @@ import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats, adjoint, traces
 from cellbeam.maths.coupling import SMALLEST_GAIN, Coupling
+from cellbeam.maths.sparse import scaled, solve_shifted
 
 
 def dual_moves(coupling: Coupling, duals: Floats, pays: Floats) -> Floats:
@@ -15,9 +16,9 @@ def dual_moves(coupling: Coupling, duals: Floats, pays: Floats) -> Floats:
 
     `pays[u, f]` is 1 where user u is served at price f. All zero if rounding hides the answer.
     """
-    system = (1 + 4 * EPSILON) * np.eye(len(duals)) - coupling.matrix * duals / duals[:, None]
+    system = scaled(coupling.matrix, 1 / duals, duals)
     try:
-        relative = np.linalg.solve(system, pays * (coupling.offset / duals)[:, None])
+        relative = solve_shifted(system, 1 + 4 * EPSILON, pays * (coupling.offset / duals)[:, None])
     except np.linalg.LinAlgError:
         return np.zeros(pays.shape)
     return np.asarray(relative * duals[:, None])

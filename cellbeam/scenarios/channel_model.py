@@ -1,48 +1,148 @@
-"""The paper's channel model: path loss, and local scattering around each user."""
+"""The paper's channel model, with the field's usual sectors, shadowing and link floor."""
+
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
 from cellbeam import limits
-from cellbeam.arrays import Complexes, Floats
+from cellbeam.arrays import Complexes, Floats, Indices, from_db
+from cellbeam.channels import check_links, check_size
+from cellbeam.maths.gains import cells
+from cellbeam.maths.links import Block, Links
+from cellbeam.problem import Problem
 from cellbeam.scenarios.settings import Table
+from cellbeam.scenarios.shadowing import shadowing_field
+
+Antennas = Annotated[int, Field(ge=1, le=limits.MAX_ANTENNAS)]
+
+# 3GPP TR 38.901: the horizontal pattern of table 7.3-1, and UMa's distance of correlation.
+_BEAMWIDTH_DEG, _FRONT_TO_BACK_DB, _SHADOWING_DISTANCE_M = 65.0, 30.0, 50.0
+
+
+class Stations(NamedTuple):
+    positions_m: Floats  # [M, 2]
+    antennas: Indices  # [M]
+    azimuths_deg: Floats  # [M]; NaN for a BS that is no sector
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Stations":
+        assert problem.bs_positions_m is not None
+        azimuths_deg = problem.bs_azimuths_deg
+        azimuths_deg = np.full(problem.bs_count, np.nan) if azimuths_deg is None else azimuths_deg
+        return cls(problem.bs_positions_m, problem.bs_antennas, azimuths_deg)
 
 
 class ChannelModel(Table):
     """Uniform linear arrays with half-wavelength spacing, seen through a Gaussian angle spread.
 
-    Every array lies along the y axis with its broadside toward +x, and θ is the bearing of the
-    user, anticlockwise from +x. A ray from θ has `h[k] = exp(jπk sin θ)`, so a BS cannot tell a
-    user from its mirror image across the array. At distance d in metres and spread σ in radians,
+    An array has its broadside toward +x, or a sector's toward its azimuth, and θ is the bearing of
+    the user, anticlockwise from there. A ray from θ has `h[k] = exp(jπk sin θ)`, so a BS cannot
+    tell a user from its mirror image across the array. At distance d in metres and spread σ in
+    radians,
 
-        R[k, l] = d^-exponent · exp(jπ(k−l) sin θ) · exp(−(π(k−l) σ cos θ)² / 2)
+        R[k, l] = gain · exp(jπ(k−l) sin θ) · exp(−(π(k−l) σ cos θ)² / 2)
 
-    The paper prints the last factor without its square, which is not Hermitian.
+    with a gain of d^-exponent, times any sector pattern and shadowing. The paper prints the last
+    factor without its square, which is not Hermitian.
     """
 
-    antennas: int = Field(default=4, ge=1, le=limits.MAX_ANTENNAS)
+    antennas: Antennas = 4
     path_loss_exponent: float = Field(default=3.0, ge=0, le=10)
     angular_spread_deg: float = Field(default=2.0, ge=0, le=90)
     # Nearer users count as this far away, since the power law is infinite at the mast.
     min_distance_m: float = Field(default=1.0, ge=1e-3)
 
-    def correlations(self, bs_positions_m: Floats, user_positions_m: Floats) -> Complexes:
-        """`R[M, U, N, N]` for base stations at `[M, 2]` and users at `[U, 2]`."""
-        antennas = np.arange(self.antennas)
-        lag_of_entry = antennas[:, None] - antennas[None, :] + self.antennas - 1
-        shape = (len(bs_positions_m), len(user_positions_m), self.antennas, self.antennas)
-        correlations = np.empty(shape, dtype=np.complex128)
-        # One BS at a time, so that the result is the only large array.
-        for bs, position_m in enumerate(np.asarray(bs_positions_m)):
-            correlations[bs] = self._by_lag(user_positions_m - position_m)[:, lag_of_entry]
-        return correlations
+    # None by default, so that a node file has them only when they are used.
+    link_floor_db: float | None = Field(default=None, ge=0, le=limits.MAX_FLOOR_DB)
+    shadowing_db: float | None = Field(default=None, ge=0, le=20)
+    shadowing_distance_m: float | None = Field(default=None, ge=1e-3, le=limits.MAX_DISTANCE_M)
+    shadowing_seed: int | None = Field(default=None, ge=0)
+    sector_beamwidth_deg: float | None = Field(default=None, ge=1, le=360)
+    sector_front_to_back_db: float | None = Field(default=None, ge=0, le=100)
 
-    def _by_lag(self, offsets_m: Floats) -> Complexes:
-        """`[U, 2N − 1]`: an entry depends only on k − l, which runs from 1 − N to N − 1."""
-        x_m, y_m = offsets_m[:, :1], offsets_m[:, 1:]
-        gains = np.maximum(np.hypot(x_m, y_m), self.min_distance_m) ** -self.path_loss_exponent
-        bearings = np.arctan2(y_m, x_m)
-        phases = np.pi * np.arange(1 - self.antennas, self.antennas)
+    def correlations(self, bs_positions_m: Floats, user_positions_m: Floats) -> Complexes:
+        """`R[M, U, N, N]` for plain base stations at `[M, 2]` and users at `[U, 2]`."""
+        count = len(bs_positions_m)
+        antennas, azimuths_deg = np.full(count, self.antennas), np.full(count, np.nan)
+        stations = Stations(np.asarray(bs_positions_m), antennas, azimuths_deg)
+        return self._stack(stations, user_positions_m)
+
+    def links(
+        self, stations: Stations, user_positions_m: Floats, serving_bs: Indices | None = None
+    ) -> Links:
+        """The floor applies only with `serving_bs`. Raises InputError past the limits."""
+        sizes, everyone = stations.antennas, np.arange(len(user_positions_m))
+        if serving_bs is None or self.link_floor_db is None:
+            if sizes.min() == sizes.max():
+                check_size(len(sizes), len(everyone), int(sizes[0]))
+                return Links(sizes, len(everyone), stack=self._stack(stations, user_positions_m))
+            check_links(len(sizes) * len(everyone), len(everyone) * int((sizes**2).sum()))
+            reach = dict.fromkeys(range(len(sizes)), everyone)
+        else:
+            reach = self._reach(stations, user_positions_m, serving_bs, self.link_floor_db)
+        blocks = {
+            bs: Block(users, self._matrices(stations, bs, user_positions_m[users]).copy())
+            for bs, users in reach.items()
+        }
+        return Links.of_blocks(sizes, len(everyone), blocks)
+
+    def gains(self, stations: Stations, bs: int, user_positions_m: Floats) -> Floats:
+        """`[U]`: from each antenna of one BS."""
+        x_m, y_m = (user_positions_m - stations.positions_m[bs]).T
+        gains: Floats = (
+            np.maximum(np.hypot(x_m, y_m), self.min_distance_m) ** -self.path_loss_exponent
+        )
+        if not np.isnan(azimuth_deg := stations.azimuths_deg[bs]):
+            off_deg = (np.degrees(np.arctan2(y_m, x_m)) - azimuth_deg + 180) % 360 - 180
+            most_db = self.sector_front_to_back_db
+            loss_db = 12 * (off_deg / (self.sector_beamwidth_deg or _BEAMWIDTH_DEG)) ** 2
+            gains *= from_db(
+                -np.minimum(loss_db, _FRONT_TO_BACK_DB if most_db is None else most_db)
+            )
+        if self.shadowing_db:
+            distance_m = self.shadowing_distance_m or _SHADOWING_DISTANCE_M
+            site = tuple(stations.positions_m[bs].tolist())
+            field = shadowing_field(self.shadowing_seed or 0, site, user_positions_m / distance_m)
+            gains *= from_db(self.shadowing_db * field)
+        return gains
+
+    def all_gains(self, stations: Stations, user_positions_m: Floats) -> Floats:
+        """`[M, U]`."""
+        count = len(stations.antennas)
+        return np.array([self.gains(stations, bs, user_positions_m) for bs in range(count)])
+
+    def _reach(
+        self, stations: Stations, positions_m: Floats, serving_bs: Indices, floor_db: float
+    ) -> dict[int, Indices]:
+        sizes, least = stations.antennas.tolist(), np.empty(len(positions_m))
+        for bs, users in cells(serving_bs):
+            least[users] = sizes[bs] * self.gains(stations, bs, positions_m[users])
+        least *= from_db(-floor_db)
+        reach, link_count, entry_count = {}, 0, 0
+        for bs, size in enumerate(sizes):
+            is_heard = size * self.gains(stations, bs, positions_m) >= least
+            reach[bs] = users = np.flatnonzero(is_heard | (serving_bs == bs))
+            link_count, entry_count = link_count + len(users), entry_count + len(users) * size**2
+            check_links(link_count, entry_count, so_far=True)
+        return reach
+
+    def _stack(self, stations: Stations, user_positions_m: Floats) -> Complexes:
+        count, size = len(stations.antennas), int(stations.antennas[0])
+        stack = np.empty((count, len(user_positions_m), size, size), dtype=np.complex128)
+        # One BS at a time, so that the result is the only large array.
+        for bs in range(count):
+            stack[bs] = self._matrices(stations, bs, user_positions_m)
+        return stack
+
+    def _matrices(self, stations: Stations, bs: int, user_positions_m: Floats) -> Complexes:
+        """A view `[U, N, N]`: an entry depends only on k − l, which runs from 1 − N to N − 1."""
+        size, offsets_m = int(stations.antennas[bs]), user_positions_m - stations.positions_m[bs]
+        broadside = np.radians(np.nan_to_num(stations.azimuths_deg[bs]))
+        bearings = np.arctan2(offsets_m[:, 1:], offsets_m[:, :1]) - broadside
+        phases = np.pi * np.arange(size - 1, -size, -1)
         blurs = phases * np.radians(self.angular_spread_deg) * np.cos(bearings)
-        entries: Complexes = gains * np.exp(1j * phases * np.sin(bearings) - blurs**2 / 2)
-        return entries
+        by_lag = np.exp(1j * phases * np.sin(bearings) - blurs**2 / 2)
+        by_lag *= self.gains(stations, bs, user_positions_m)[:, None]
+        return sliding_window_view(by_lag, size, axis=1)[:, ::-1]

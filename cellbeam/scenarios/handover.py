@@ -1,14 +1,13 @@
 """When a moving user changes BS."""
 
-import math
-
 import numpy as np
 
-from cellbeam.arrays import Floats, Mask, traces
+from cellbeam.arrays import Floats, Mask
 from cellbeam.problem import Problem, derived
+from cellbeam.scenarios.channel_model import Stations
 from cellbeam.scenarios.timeline import Timeline
 
-_MAX_STEPS = 5000  # along one user's trips; longer ones are followed in longer steps
+_MAX_STEPS = 5000  # along one trip; longer ones are followed in longer steps
 
 
 def serving_bs_after_handover(strengths: Floats, serving_bs: int, hysteresis_db: float) -> int:
@@ -25,15 +24,18 @@ def after_events(timeline: Timeline, hysteresis_db: float) -> tuple[Problem, Mas
     serving_bs = problem.serving_bs.copy()
     for user, state in enumerate(states):
         if state.moved_to_m is not None:
-            serving_bs[user] = _last_serving_bs(timeline.with_users([user]), hysteresis_db)
+            serving_bs[user] = _last_serving_bs(timeline, user, hysteresis_db)
     return derived(problem, serving_bs=serving_bs), np.array([state.present for state in states])
 
 
-def _last_serving_bs(story: Timeline, hysteresis_db: float) -> int:
-    bs, time_s = int(story.problem.serving_bs[0]), 0.0
-    while math.isfinite(time_s):
-        if (states := story.states(time_s))[0].moved_to_m is not None:
-            strengths = traces(story.problem_at(states).R[:, 0])
-            bs = serving_bs_after_handover(strengths, bs, hysteresis_db)
-        time_s = max(story.next_change_s(time_s), time_s + story.end_s / _MAX_STEPS)
+def _last_serving_bs(timeline: Timeline, user: int, hysteresis_db: float) -> int:
+    assert timeline.model is not None
+    stations, bs = Stations.of(timeline.problem), int(timeline.problem.serving_bs[user])
+    path_m = timeline.path_m(user, _MAX_STEPS)
+    for first in range(0, len(path_m), _MAX_STEPS):
+        gains = timeline.model.all_gains(stations, path_m[first : first + _MAX_STEPS])
+        strengths = gains.T * stations.antennas
+        for strongest, row in zip(strengths.argmax(axis=1).tolist(), strengths, strict=True):
+            if strongest != bs:
+                bs = serving_bs_after_handover(row, bs, hysteresis_db)
     return bs

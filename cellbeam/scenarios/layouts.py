@@ -10,6 +10,7 @@ from cellbeam.arrays import Floats, Indices
 SPACING_M = 2000.0
 INNER_RADIUS_M = 100.0
 OUTER_RADIUS_M = 1000.0
+SECTOR_AZIMUTHS_DEG = 30.0, 150.0, 270.0  # as in 3GPP TR 38.901
 
 # The six sides of a ring, anticlockwise from its corner on +x, in steps along 0° and 60°.
 _RING_SIDES = ((-1, 1), (-1, 0), (0, -1), (1, -1), (1, 0), (0, 1))
@@ -48,11 +49,6 @@ def drop_users(
     radii_m = np.sqrt(inner_radius_m**2 + area_shares * (outer_radius_m**2 - inner_radius_m**2))
     directions = np.column_stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)])
     return bs_positions_m[serving_bs] + radii_m[:, None] * directions, serving_bs
-
-
-def nearest_bs(bs_positions_m: Floats, position_m: Floats) -> int:
-    """The BS nearest to one position, which in the channel model is also the strongest."""
-    return int(np.linalg.norm(bs_positions_m - position_m, axis=1).argmin())
 
 
 def _spiral() -> Iterator[tuple[int, int]]:

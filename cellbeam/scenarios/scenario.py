@@ -4,22 +4,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from cellbeam import limits, values
 from cellbeam.arrays import Floats, Indices
+from cellbeam.channels import check_counts, check_links
 from cellbeam.errors import InputError, printable
 from cellbeam.files.problems import read_problem
 from cellbeam.files.text import read_toml
 from cellbeam.files.validation import naming
-from cellbeam.problem import Problem, check_size
+from cellbeam.problem import Problem, assembled, derived
 from cellbeam.scenarios import layouts
-from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.scenarios.channel_model import ChannelModel, Stations
 from cellbeam.scenarios.positions import read_positions
 from cellbeam.scenarios.schema import BaseStation, Drop, ScenarioFile, User
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Event, Timeline
+
+# With sectors or shadowing, a user is dropped anew until its own BS is its strongest.
+_MAX_REDROPS = 200
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,10 @@ def read_scenario(path: str | Path) -> Scenario:
 def build_scenario(file: ScenarioFile, folder: Path = Path()) -> Scenario:
     """Place the nodes and compute the channels, or read the problem file named in `folder`."""
     if file.problem is None:
-        problem, model = _modelled_problem(_with_positions(file, folder)), file.channel
+        model = file.channel
+        if model.shadowing_db and model.shadowing_seed is None:
+            model = model.model_copy(update={"shadowing_seed": file.seed})
+        problem = _modelled_problem(_with_positions(file, folder), model)
     else:
         stored = read_problem(_beside(folder, "problem", file.problem))
         problem, model = _overridden(stored, file), None
@@ -65,55 +72,70 @@ def _with_positions(file: ScenarioFile, folder: Path) -> ScenarioFile:
     if file.positions is None:
         return file
     path = _beside(folder, "positions", file.positions)
-    base_stations, users = read_positions(path, len(_bs_positions_m(file)))
+    base_stations, users = read_positions(path, len(_stations(file).antennas))
     return file.model_copy(update={"bs": [*file.bs, *base_stations], "user": [*file.user, *users]})
 
 
 def _overridden(stored: Problem, file: ScenarioFile) -> Problem:
-    given = {key: file.given(key) for key in ("sinr_target_db", "noise_w", "max_power_w")}
-    if all(value is None for value in given.values()):
-        return stored
-    levels: dict[str, Any] = {
-        key: getattr(stored, key) if value is None else value for key, value in given.items()
-    }
-    return Problem(
-        stored.R,
-        stored.serving_bs,
-        **levels,
-        user_names=stored.user_names,
-        bs_positions_m=stored.bs_positions_m,
-        user_positions_m=stored.user_positions_m,
-    )
+    changes: dict[str, object] = {}
+    if (targets_db := file.given("sinr_target_db")) is not None:
+        changes["sinr_target_db"] = values.checked_targets_db(targets_db, stored.user_count)
+    if (noise_w := file.given("noise_w")) is not None:
+        changes["noise_w"] = values.checked_levels("noise_w", noise_w, stored.user_count, "user")
+    if (caps_w := file.given("max_power_w")) is not None:
+        changes["max_power_w"] = values.checked_caps_w(caps_w, stored.bs_count)
+    problem, floor_db = derived(stored, **changes), file.channel.link_floor_db
+    return problem if floor_db is None else problem.with_link_floor(floor_db)
 
 
-def _modelled_problem(file: ScenarioFile) -> Problem:
-    bs_positions_m = _bs_positions_m(file)
-    bs_count = len(bs_positions_m)
-    drop = file.drop or Drop(users_per_cell=0)
+def _modelled_problem(file: ScenarioFile, model: ChannelModel) -> Problem:
+    stations = _stations(file)
+    bs_count, drop = len(stations.antennas), file.drop or Drop(users_per_cell=0)
     users_per_cell = _users_per_cell(drop, bs_count)
     user_count = len(file.user) + sum(users_per_cell)
-    check_size(bs_count, user_count, file.channel.antennas)
+    check_counts(bs_count, user_count, int(stations.antennas.max(initial=1)))
+    if model.link_floor_db is None:
+        check_links(bs_count * user_count, user_count * int((stations.antennas**2).sum()))
 
     spacing_m = file.layout.spacing_m if file.layout else layouts.SPACING_M
-    dropped_positions_m, dropped_serving_bs = layouts.drop_users(
-        bs_positions_m, users_per_cell, np.random.default_rng(file.seed), *_ring_m(drop, spacing_m)
-    )
-    user_positions_m = np.concatenate([_positions_m(file.user), dropped_positions_m])
-    serving_bs = np.concatenate([_serving_bs(file.user, bs_positions_m), dropped_serving_bs])
+    ring_m, rng = _ring_m(drop, spacing_m), np.random.default_rng(file.seed)
+    dropped_m, dropped_bs = layouts.drop_users(stations.positions_m, users_per_cell, rng, *ring_m)
+    is_plain = not model.shadowing_db and np.isnan(stations.azimuths_deg).all()
+    strays = np.arange(0 if is_plain else len(dropped_bs))
+    for _ in range(_MAX_REDROPS):
+        if strays.size:
+            gains = model.all_gains(stations, dropped_m[strays])
+            strays = strays[gains[dropped_bs[strays], np.arange(len(strays))] < gains.max(axis=0)]
+            sites_m = stations.positions_m[dropped_bs[strays]]
+            dropped_m[strays] = layouts.drop_users(sites_m, 1, rng, *ring_m)[0]
+    user_positions_m = np.concatenate([_positions_m(file.user), dropped_m])
+    serving_bs = np.concatenate([_serving_bs(file.user, stations, model), dropped_bs])
 
-    targets_db = _each(file, "sinr_target_db", file.user, user_count, "user")
-    noise_w = _each(file, "noise_w", file.user, user_count, "user")
-    caps_w = _each(file, "max_power_w", file.bs, bs_count, "BS")
+    levels = (
+        _each(file, "sinr_target_db", file.user, user_count, "user"),
+        _each(file, "noise_w", file.user, user_count, "user"),
+        _each(file, "max_power_w", file.bs, bs_count, "BS"),
+    )
     names = _names(file.user, user_count)
-    return Problem(
-        file.channel.correlations(bs_positions_m, user_positions_m),
+    links = model.links(stations, user_positions_m, serving_bs)
+    if links.table.gain.max(initial=0) > limits.MAX_LEVEL:
+        raise InputError(
+            f"channel: a link's gain is above {limits.MAX_LEVEL:g}; raise min_distance_m"
+        )
+    problem = assembled(
+        links,
         serving_bs,
-        targets_db,
-        noise_w,
-        caps_w,
+        *levels,
         user_names=names,
-        bs_positions_m=bs_positions_m,
+        bs_positions_m=stations.positions_m,
         user_positions_m=user_positions_m,
+        bs_azimuths_deg=stations.azimuths_deg,
+    )
+    if model.link_floor_db is None:
+        return problem
+    removed = bs_count * user_count - problem.link_count
+    return derived(
+        problem, link_floor_db=model.link_floor_db, removed_links=removed, is_array=False
     )
 
 
@@ -121,14 +143,26 @@ def _positions_m(nodes: Sequence[BaseStation | User]) -> Floats:
     return np.array([(node.x_m, node.y_m) for node in nodes]).reshape(-1, 2)
 
 
-def _bs_positions_m(file: ScenarioFile) -> Floats:
-    if file.layout is None:
-        return _positions_m(file.bs)
-    if file.layout.shape == "pair":
-        return layouts.pair(file.layout.spacing_m)
-    if file.layout.shape == "square":
-        return layouts.square(file.layout.spacing_m)
-    return layouts.hexagonal(file.layout.cells or 7, file.layout.spacing_m)
+def _stations(file: ScenarioFile) -> Stations:
+    usual = file.channel.antennas
+    if (layout := file.layout) is None:
+        antennas = np.array([bs.antennas or usual for bs in file.bs], dtype=np.intp)
+        azimuths_deg = np.array([bs.azimuth_deg for bs in file.bs], dtype=np.float64)
+        return Stations(_positions_m(file.bs), antennas, azimuths_deg)
+    if layout.shape == "hexagonal":
+        sites_m = layouts.hexagonal(layout.site_count, layout.spacing_m)
+    else:
+        sites_m = (layouts.pair if layout.shape == "pair" else layouts.square)(layout.spacing_m)
+    count = len(sites_m) * layout.sectors
+    if layout.antennas is not None and len(layout.antennas) != count:
+        raise InputError(
+            f"layout.antennas: must list {count}, one for each BS, not {len(layout.antennas)}"
+        )
+    return Stations(
+        np.repeat(sites_m, layout.sectors, axis=0),
+        np.array(layout.antennas or [usual] * count),
+        np.tile(layouts.SECTOR_AZIMUTHS_DEG if layout.sectors == 3 else np.nan, len(sites_m)),
+    )
 
 
 def _users_per_cell(drop: Drop, bs_count: int) -> list[int]:
@@ -149,11 +183,13 @@ def _ring_m(drop: Drop, spacing_m: float) -> tuple[float, float]:
     return inner_m, outer_m
 
 
-def _serving_bs(users: Sequence[User], bs_positions_m: Floats) -> Indices:
-    serving_bs = np.empty(len(users), dtype=np.intp)
+def _serving_bs(users: Sequence[User], stations: Stations, model: ChannelModel) -> Indices:
+    serving_bs, bs_positions_m = np.empty(len(users), dtype=np.intp), stations.positions_m
+    gains = model.all_gains(stations, _positions_m(users)) if users else np.empty((0, 0))
     for index, user in enumerate(users):
         if user.serving_bs is None:
-            serving_bs[index] = layouts.nearest_bs(bs_positions_m, np.array([user.x_m, user.y_m]))
+            distances_m = np.linalg.norm(bs_positions_m - (user.x_m, user.y_m), axis=1)
+            serving_bs[index] = np.lexsort((distances_m, -gains[:, index]))[0]
         elif user.serving_bs < len(bs_positions_m):
             serving_bs[index] = user.serving_bs
         else:

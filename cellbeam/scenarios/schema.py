@@ -6,11 +6,11 @@ from pydantic import Field, model_validator
 
 from cellbeam import limits
 from cellbeam.files.validation import refuse_newer_format
-from cellbeam.problem import DBM_KEYS, watts_from_dbm
 from cellbeam.scenarios import layouts
-from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.scenarios.channel_model import Antennas, ChannelModel
 from cellbeam.scenarios.settings import Settings, Table
 from cellbeam.scenarios.timeline import Coordinate, Event, TargetDb
+from cellbeam.values import DBM_KEYS, watts_from_dbm
 
 FORMAT_VERSION = 1
 
@@ -23,17 +23,32 @@ UserCount = Annotated[int, Field(ge=0, le=limits.MAX_USERS)]
 class Layout(Table):
     shape: Literal["pair", "square", "hexagonal"]
     cells: int | None = Field(default=None, ge=1, le=limits.MAX_BASE_STATIONS)
+    sites: int | None = Field(default=None, ge=1, le=limits.MAX_BASE_STATIONS)
+    sectors: Literal[1, 3] = 1
+    antennas: list[Antennas] | None = None  # for each BS, in place of the channel model's
     spacing_m: float = Field(default=layouts.SPACING_M, gt=0, le=limits.MAX_DISTANCE_M)
 
     @model_validator(mode="after")
     def _cells_fit_the_shape(self) -> Self:
         fixed = {"pair": 2, "square": 4}.get(self.shape)
-        if fixed and self.cells not in (None, fixed):
+        if self.cells is not None and self.cells != self.site_count * self.sectors:
+            if fixed:
+                raise ValueError(
+                    f"a {self.shape} has {fixed * self.sectors} cells, not {self.cells}; "
+                    'shape = "hexagonal" takes any number'
+                )
             raise ValueError(
-                f'a {self.shape} has {fixed} cells, not {self.cells}; shape = "hexagonal" '
-                "takes any number"
+                f"cells: {self.cells} is not sites × sectors, since each sector is a cell; "
+                "give only sites"
             )
+        if fixed and self.sites not in (None, fixed):
+            raise ValueError(f"a {self.shape} has {fixed} sites, not {self.sites}")
         return self
+
+    @property
+    def site_count(self) -> int:
+        fixed = {"pair": 2, "square": 4}.get(self.shape)
+        return fixed or self.sites or (self.cells or 7 * self.sectors) // self.sectors
 
 
 class Drop(Table):
@@ -70,6 +85,8 @@ class _Levels(Table):
 class BaseStation(_Levels):
     x_m: Coordinate
     y_m: Coordinate
+    antennas: Antennas | None = None
+    azimuth_deg: float | None = Field(default=None, ge=-360, le=360)
     max_power_w: Watts | None = None
     max_power_dbm: Dbm | None = None
 
@@ -113,7 +130,10 @@ class ScenarioFile(_Levels):
     def _one_source_of_channels(self) -> Self:
         if self.problem is not None:
             for key in ("positions", "layout", "bs", "drop", "user", "channel"):
-                if key in self.model_fields_set:
+                is_only_floor = key == "channel" and self.channel.model_fields_set == {
+                    "link_floor_db"
+                }
+                if key in self.model_fields_set and not is_only_floor:
                     raise ValueError(
                         f"{key}: not allowed with problem, whose file sets the channels"
                     )

@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cellbeam import limits
-from cellbeam.arrays import Complexes, Floats
+from cellbeam.arrays import Floats
 from cellbeam.errors import InputError
 from cellbeam.problem import Problem, derived
-from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.scenarios.channel_model import ChannelModel, Stations
 from cellbeam.scenarios.settings import Table
 
 MOVE_STEP_S = 0.02  # a moving user's channels change this often
@@ -108,9 +108,11 @@ class Timeline:
         if moved and problem.user_positions_m is not None:
             positions_m = problem.user_positions_m.copy()
             positions_m[moved] = [states[user].moved_to_m for user in moved]
-            links = problem.R.copy()
-            links[:, moved] = self._correlations(positions_m[moved])
-            return derived(problem, R=links, user_positions_m=positions_m)
+            assert self.model is not None
+            # With no floor: whose link is a user's own changes as it is handed over.
+            theirs = self.model.links(Stations.of(problem), positions_m[moved])
+            links = problem.links.replacing(np.array(moved), theirs)
+            return derived(problem, links=links, user_positions_m=positions_m)
         return problem
 
     def with_users(self, users: Sequence[int]) -> "Timeline":
@@ -124,9 +126,17 @@ class Timeline:
         problem = self.problem.with_users(users)
         return Timeline(problem, events, self.model)
 
-    def _correlations(self, positions_m: Floats) -> Complexes:
-        assert self.model is not None and self.problem.bs_positions_m is not None
-        return self.model.correlations(self.problem.bs_positions_m, positions_m)
+    def path_m(self, user: int, most_steps: int) -> Floats:
+        """`[T, 2]`: where a user stands at each step of its trips. Long ones get longer steps."""
+        trips, parts = self._trips.get(user, []), [np.empty((0, 2))]
+        for trip, later in zip(trips, [*trips[1:], None], strict=False):
+            first, last = (math.ceil(at_s / MOVE_STEP_S - 1e-6) for at_s in trip.times_s[[0, -1]])
+            if later is not None:
+                last = min(last, math.ceil(later.times_s[0] / MOVE_STEP_S - 1e-6) - 1)
+            steps = np.linspace(first, last, min(max(last - first + 1, 0), most_steps)).round()
+            axes = [np.interp(steps * MOVE_STEP_S, trip.times_s, axis) for axis in trip.points_m.T]
+            parts.append(np.column_stack(axes))
+        return np.concatenate(parts)
 
     def _numbered(self, index: int, event: Event) -> Event:
         problem, names = self.problem, self.problem.user_names or ()

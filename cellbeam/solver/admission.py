@@ -16,6 +16,7 @@ from cellbeam.solver.uplink import Uplink
 _USERS_PER_REMOVAL = 50  # a large network sheds several users between solves
 _MAX_USERS_FOR_SWAPS = 32  # swaps cost about U² solves
 _MAX_USERS_FOR_SAVINGS = 64
+_MAX_USERS_FOR_FITTING = 1500  # its couplings are dense
 _SUSPECTS = 6  # for each user left out, the places that it may take to save power
 _COST_TOL = 1e-3
 
@@ -43,7 +44,8 @@ class _Search:
         self._removed: list[int] = []
         caps_w = problem.max_power_w
         self._fitting = None
-        if caps_w is not None and np.isfinite(caps_w[problem.serving_bs]).all():
+        is_capped = caps_w is not None and np.isfinite(caps_w[problem.serving_bs]).all()
+        if caps_w is not None and is_capped and problem.user_count <= _MAX_USERS_FOR_FITTING:
             self._fitting = Fitting(problem, caps_w)
 
     def thinned(self, users: Mask, keep: int | None = None) -> Mask:

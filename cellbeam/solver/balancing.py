@@ -11,6 +11,7 @@ from cellbeam.arrays import Floats
 from cellbeam.certificate.surplus import Surplus
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.perron import perron
+from cellbeam.maths.sparse import Matrix, plus_rank_one
 from cellbeam.problem import Problem
 from cellbeam.solver.uplink import Uplink
 
@@ -21,7 +22,7 @@ MAX_RISE = 1e30
 class Balance:
     overload: float  # every user reaches its target divided by this
     duals: Floats
-    matrix: Floats  # whose Perron root and vector those are
+    matrix: Matrix  # whose Perron root and vector those are
 
     def blame(self) -> Floats:
         """Each user's share in the overload: the dB it falls for each dB off that user's target."""
@@ -31,7 +32,7 @@ class Balance:
 
 def balance(coupling: Coupling, weights: Floats, guess: Floats) -> Balance:
     """Balance fixed beams, under the budget `weights @ duals = 1`."""
-    matrix = coupling.matrix + np.outer(coupling.offset, weights)
+    matrix = plus_rank_one(coupling.matrix, coupling.offset, weights)
     overload, duals = perron(matrix, guess)
     return Balance(overload, duals / (weights @ duals), matrix)
 
@@ -41,7 +42,7 @@ def weights_for_rise(uplink: Uplink, rise: float) -> Floats:
     return 1 / (rise * len(uplink.lone_duals) * uplink.lone_duals)
 
 
-def proof_of_infeasibility(problem: Problem, duals: Floats, needs: Floats) -> Floats | None:
+def proof_of_infeasibility(problem: Problem, duals: Floats, needs: Matrix) -> Floats | None:
     """Duals with no positive surplus, made by dropping the users who take no part in a conflict.
 
     `needs` is the dual coupling matrix of any beams. A user who beats its target with those has

@@ -112,7 +112,7 @@ def _cheapest(problem: Problem, charged_w: Floats, prices: Floats, near: Design)
 def _blame(point: Priced) -> Floats:
     """How fast the cost grows with each user's target, in relative terms."""
     design = point.design
-    return design.duals * point.power_w * design.gains.diagonal() / point.uplink.targets
+    return np.asarray(design.duals * point.power_w * design.gains.diagonal() / point.uplink.targets)
 
 
 def _proof(problem: Problem, capped: Mask, duals: Floats) -> Floats | None:

@@ -11,6 +11,7 @@ from cellbeam.certificate.bounds import bs_power_w, check_tol, lower_bound_w, ve
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB, at_margin, certify_margin, require_cap
 from cellbeam.certificate.rounding import needed_power
 from cellbeam.errors import InputError
+from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
 from cellbeam.result import Objective, Result
 from cellbeam.solver.admission import admitted_users
@@ -116,7 +117,7 @@ def _refined(problem: Problem, design: Design, tol: float) -> list[Result | None
 
 
 def _judged(
-    problem: Problem, beams: Complexes, duals: Floats, tol: float, gains: Floats | None = None
+    problem: Problem, beams: Complexes, duals: Floats, tol: float, gains: Matrix | None = None
 ) -> Result | None:
     """The result with these beams, if they meet the targets."""
     gains, needed_w = needed_power(problem, beams, tol, gains)

@@ -76,15 +76,19 @@ class Fitting:
 
     def _turn(self, users: Indices, members: Indices) -> None:
         """Give `users` the best beams for the duals of the `members`, among whom they are."""
-        identity = np.eye(self._problem.antenna_count)
-        for bs, places in cells(self._problem.serving_bs[users]):
-            cell, links = users[places], self._problem.R[bs, members]
-            covariance = self._prices[bs] * identity + weighted_sum(self._duals[members], links)
-            self._beams[cell] = beams = best_beams(covariance, self._problem.R[bs, cell])
+        problem = self._problem
+        for bs, places in cells(problem.serving_bs[users]):
+            cell, links = users[places], problem.links.at(bs, members)
+            size, owner = links.shape[-1], np.zeros(len(cell), dtype=np.intp)
+            covariance = self._prices[bs] * np.eye(size) + weighted_sum(self._duals[members], links)
+            near = self._beams[cell, :size] if self._beams[cell].any(axis=1).all() else None
+            beams = best_beams(covariance[None], problem.links.at(bs, cell), owner, near)
+            self._beams[cell, :size] = beams
             self._gains[np.ix_(cell, members)] = beam_gains(links, beams).T
 
     def _join(self, newcomers: Indices, members: Indices) -> None:
         self._turn(newcomers, members)
         for bs, places in cells(self._problem.serving_bs[members]):
-            gains = beam_gains(self._problem.R[bs, newcomers], self._beams[members[places]])
+            links = self._problem.links.at(bs, newcomers)
+            gains = beam_gains(links, self._beams[members[places], : links.shape[-1]])
             self._gains[np.ix_(members[places], newcomers)] = gains.T

@@ -7,7 +7,7 @@ import numpy as np
 from cellbeam.arrays import EPSILON, Floats, Indices, Mask, to_db, traces
 from cellbeam.limits import MAX_TARGET_DB
 from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.gains import own_links, weighted_sum
+from cellbeam.maths.gains import weighted_sum
 from cellbeam.problem import Problem
 from cellbeam.solver.balancing import (
     MAX_RISE,
@@ -47,22 +47,22 @@ def _entangled(problem: Problem) -> Mask:
 
     Such a user can meet any target at no cost to them, so only those left can set a limit.
     """
-    link_gains = traces(problem.R)
-    own = own_links(problem.R, problem.serving_bs)
     left = np.ones(problem.user_count, dtype=bool)
 
     def can_miss_the_rest(bs: int, users: Indices) -> Mask:
-        heard = left & (link_gains[bs] > 1e-200)
-        weights = np.divide(1, link_gains[bs], out=np.zeros(len(left)), where=heard)
-        others = weights * (users[:, None] != np.arange(len(left)))
-        values, vectors = np.linalg.eigh(weighted_sum(others, problem.R[bs]))
-        nulls = values <= 4 * problem.antenna_count * EPSILON * values[:, -1:]
-        reach = (vectors.conj() * (own[users] @ vectors)).sum(axis=1).real
-        return np.asarray((reach * nulls).sum(axis=1) > 1e-6 * link_gains[bs, users])
+        block = problem.links.blocks[bs]
+        link_gains, own = traces(block.matrices), block.at(users)
+        heard = left[block.users] & (link_gains > 1e-200)
+        weights = np.divide(1, link_gains, out=np.zeros(len(heard)), where=heard)
+        others = weights * (users[:, None] != block.users)
+        values, vectors = np.linalg.eigh(weighted_sum(others, block.matrices))
+        nulls = values <= 4 * own.shape[-1] * EPSILON * values[:, -1:]
+        reach = (vectors.conj() * (own @ vectors)).sum(axis=1).real
+        return np.asarray((reach * nulls).sum(axis=1) > 1e-6 * traces(own))
 
     count = math.inf
     while count > (count := left.sum()):
-        for bs in np.unique(problem.serving_bs[left]):
+        for bs in np.unique(problem.serving_bs[left]).tolist():
             users = np.flatnonzero(left & (problem.serving_bs == bs))
             left[users] = ~can_miss_the_rest(bs, users)
     return left

@@ -11,6 +11,7 @@ from cellbeam.arrays import Complexes, Floats, from_db
 from cellbeam.certificate.bounds import bs_power_w
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.perron import perron
+from cellbeam.maths.sparse import plus_rank_one
 from cellbeam.problem import Problem
 from cellbeam.solver.balancing import balance
 from cellbeam.solver.newton import Design
@@ -103,5 +104,5 @@ def _overloads_of_beams(point: Priced, caps_w: Floats) -> Iterator[tuple[float, 
     while (fullest := int((bs_power_w(problem, power_w) / caps_w).argmax())) not in tried:
         tried.add(fullest)
         shares = (problem.serving_bs == fullest) / caps_w[fullest]
-        root, power_w = perron(coupling.matrix + np.outer(coupling.offset, shares), power_w)
+        root, power_w = perron(plus_rank_one(coupling.matrix, coupling.offset, shares), power_w)
         yield root, power_w / (shares @ power_w)

@@ -7,6 +7,7 @@ import numpy as np
 from cellbeam.arrays import EPSILON, Complexes, Floats
 from cellbeam.certificate.surplus import Surplus
 from cellbeam.maths.linear import solve_scaled
+from cellbeam.maths.sparse import Matrix
 from cellbeam.solver.balancing import MAX_RISE, balance, proof_of_infeasibility, weights_for_rise
 from cellbeam.solver.uplink import Uplink
 
@@ -18,7 +19,7 @@ class Design:
     """Beams that can meet the targets, with their gains and duals."""
 
     beams: Complexes
-    gains: Floats
+    gains: Matrix
     duals: Floats
     prices: Floats  # of a watt at each BS, to which the duals belong
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from cellbeam.arrays import EPSILON, Floats, Indices
 from cellbeam.certificate.bounds import bs_power_w
+from cellbeam.maths.gains import cells
 from cellbeam.maths.pricing import beam_curvature, box_maximum, dual_moves
 from cellbeam.solver.newton import Design
 from cellbeam.solver.uplink import Uplink
@@ -85,8 +86,13 @@ def _curvature(point: Priced, free: Indices) -> Floats:
     pays = (serving_bs[:, None] == free).astype(np.float64)
     moves = dual_moves(uplink.coupling(design.gains), design.duals, pays)
     pulls = beams[:, :, None] * (pays * uplink.prices[free])[:, None, :]  # [U, N, free]
-    for bs in np.unique(serving_bs):
-        users = serving_bs == bs
-        pulls[users] += (problem.R[bs] @ beams[users].T).T @ moves
-    covariances, prices = uplink.covariances(design.duals)[serving_bs], uplink.prices[serving_bs]
-    return beam_curvature(uplink.signals, covariances, beams, pulls, point.power_w, prices)
+    for bs, users in cells(serving_bs):
+        (reached, matrices), used = problem.links.blocks[bs], slice(problem.bs_antennas[bs])
+        pulls[users, used] += (matrices @ beams[users, used].T).T @ moves[reached]
+    bend, prices = np.zeros((len(free), len(free))), uplink.prices[serving_bs]
+    for group in uplink.groups:
+        at = group.users, slice(group.signals.shape[-1])
+        covariances = uplink.covariances(design.duals, group)[group.owner]
+        power_w, paid = point.power_w[group.users], prices[group.users]
+        bend += beam_curvature(group.signals, covariances, beams[at], pulls[at], power_w, paid)
+    return bend

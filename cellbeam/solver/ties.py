@@ -8,7 +8,6 @@ turns the jump into a smooth turn through blends of the two.
 import numpy as np
 
 from cellbeam.arrays import adjoint
-from cellbeam.maths.gains import own_links
 from cellbeam.problem import Problem, derived
 
 
@@ -16,10 +15,10 @@ def tilted(problem: Problem, tilt: float) -> Problem:
     """Own links only weaken, by a share of `tilt` at most, so any design for it suits `problem`."""
     if not tilt:
         return problem
-    signals = own_links(problem.R, problem.serving_bs)
-    probes = np.random.default_rng(0).normal(size=(*signals.shape[:2], 2)).view(np.complex128)
-    echoes = signals @ probes
-    favoured = echoes @ adjoint(echoes) / (adjoint(probes) @ echoes).real
-    links, users = problem.R.copy(), np.arange(problem.user_count)
-    links[problem.serving_bs, users] = (1 - tilt) * signals + tilt * favoured
-    return derived(problem, R=links)
+    links, rng, tilted_signals = problem.links, np.random.default_rng(0), []
+    for *_, signals in links.groups(problem.serving_bs):
+        probes = rng.normal(size=(*signals.shape[:2], 2)).view(np.complex128)
+        echoes = signals @ probes
+        favoured = echoes @ adjoint(echoes) / (adjoint(probes) @ echoes).real
+        tilted_signals.append((1 - tilt) * signals + tilt * favoured)
+    return derived(problem, links=links.with_signals(problem.serving_bs, tilted_signals))

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, traces
+from cellbeam.arrays import Complexes, Floats
 from cellbeam.certificate.rounding import cautious_gains
 from cellbeam.maths import pencil
 from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.gains import own_links, weighted_sum
+from cellbeam.maths.links import Group
+from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
-from cellbeam.solver.beam_finder import BeamFinder
+from cellbeam.solver.beam_finder import best_beams
 
 
 class Uplink:
@@ -26,29 +27,33 @@ class Uplink:
         self.problem = problem
         self.prices = np.ones(problem.bs_count) if prices is None else prices
         self.targets = problem.sinr_target
-        self.signals = own_links(problem.R, problem.serving_bs)
+        self.groups = problem.links.groups(problem.serving_bs)
         # Roughly each user's dual with no interference: the unit in which duals are compared.
-        self.lone_duals: Floats = (
-            self.targets * self.prices[problem.serving_bs] / traces(self.signals)
-        )
-        self._finder = BeamFinder(self.signals, problem.serving_bs)
-        self._noise = self.prices[:, None, None] * np.eye(problem.antenna_count)
+        own_gains = problem.links.own_gains(problem.serving_bs)
+        self.lone_duals: Floats = self.targets * self.prices[problem.serving_bs] / own_gains
+        self._last_beams: Complexes | None = None
 
-    def covariances(self, duals: Floats) -> Complexes:
-        """`A_m` for every BS."""
-        return self._noise + weighted_sum(duals, self.problem.R)
+    def covariances(self, duals: Floats, group: Group) -> Complexes:
+        """`A_m` for each of the group's base stations."""
+        noise = self.prices[group.stations, None, None] * np.eye(group.signals.shape[-1])
+        return noise + self.problem.links.weighted_sums(duals, group.stations)
 
     def best_beams(self, duals: Floats) -> Complexes:
-        covariances = self.covariances(duals)
-        if self.extended:
-            beams = pencil.top_eigenpairs(covariances, self.signals, self.problem.serving_bs)[1]
-        else:
-            beams = self._finder.beams(covariances)
+        beams = np.zeros((len(duals), self.problem.antenna_count), dtype=np.complex128)
+        for group in self.groups:
+            covariances, used = self.covariances(duals, group), slice(group.signals.shape[-1])
+            if self.extended:
+                found = pencil.top_eigenpairs(covariances, group.signals, group.owner)[1]
+            else:
+                near = None if self._last_beams is None else self._last_beams[group.users, used]
+                found = best_beams(covariances, group.signals, group.owner, near)
+            beams[group.users, used] = found
         # Turning a beam rounds it, so that comes before its gains are taken.
-        return pencil.with_real_lead(beams)
+        self._last_beams = pencil.with_real_lead(beams)
+        return self._last_beams
 
-    def gains(self, beams: Complexes) -> Floats:
+    def gains(self, beams: Complexes) -> Matrix:
         return cautious_gains(self.problem, beams, extended=self.extended)
 
-    def coupling(self, gains: Floats) -> Coupling:
+    def coupling(self, gains: Matrix) -> Coupling:
         return Coupling.of(gains.T, self.targets, self.prices[self.problem.serving_bs])

@@ -45,6 +45,7 @@ class Link:
         self._speak_s = self._sent_s = math.inf
         self._silent_tries = 0
         self._asks = False
+        self.is_blind = False  # said in every packet, by a monitor with no channels
 
     @property
     def round_trip_s(self) -> float | None:
@@ -178,6 +179,7 @@ class Link:
             clock_s=float(now_s),
             peer_session=self._peer_session,
             twin=now_s < self.peer_twin_until_s or None,
+            blind=self.is_blind or None,
             asks=asks or None,
             echo=echo,
             acks=acks,

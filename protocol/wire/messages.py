@@ -159,7 +159,7 @@ class Emission(Wire):
         unpack_beams(self.beams, len(self.users), self.antennas)
         return self
 
-    @property
+    @cached_property
     def beam_vectors(self) -> Complexes:
         return unpack_beams(self.beams, len(self.users), self.antennas)
 
@@ -192,6 +192,7 @@ class BsTelemetry(Emission):
     neighbour_silence_s: dict[Name, Value] = Field(max_length=limits.MAX_BASE_STATIONS)
     round_trip_s: dict[Name, Value] | None = Field(None, max_length=limits.MAX_BASE_STATIONS)
     twins: Names | None = None  # the nodes that it knows to be running twice
+    revision: Count | None = None  # of its transmission
     statement: CellStatement | None = None
     counters: Counters
 
@@ -263,6 +264,7 @@ class Packet(Wire):
     clock_s: Time
     peer_session: Count = 0  # the receiver's session that the sender follows
     twin: bool | None = None  # the sender hears two lives of the receiver
+    blind: bool | None = None  # the monitor wants each BS's statement
     asks: bool | None = None  # the monitor wants telemetry now
     echo: Echo | None = None
     acks: tuple[Count, ...] = Field(default=(), max_length=256)

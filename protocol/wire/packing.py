@@ -1,44 +1,53 @@
 """Matrices and beams as raw little-endian doubles."""
 
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Mask
-from cellbeam.maths.correlation import MatrixError, cleaned
+from cellbeam.arrays import Complexes, Floats
+from cellbeam.maths import packed as packed_maths
+from cellbeam.maths.correlation import MatrixError, clean, is_sound
 from protocol.wire.errors import PeerError
-
-
-@cache
-def _above_diagonal(antennas: int) -> Mask:
-    return np.triu(np.ones((antennas, antennas), dtype=bool), 1)
 
 
 def pack_matrices(matrices: Complexes) -> list[bytes]:
     """Each Hermitian matrix as N² reals: imaginary parts above the diagonal, real elsewhere."""
-    reals = np.where(_above_diagonal(matrices.shape[-1]), matrices.imag, matrices.real)
-    return [matrix.tobytes() for matrix in reals.astype("<f8")]
+    return [row.tobytes() for row in packed_maths.pack(matrices).astype("<f8", copy=False)]
+
+
+def matrix_rows(packed: Sequence[bytes], antennas: int) -> Floats:
+    """`[K, N²]`, of matrices that are known to be sound."""
+    return np.frombuffer(b"".join(packed), dtype="<f8").reshape(-1, antennas**2)
 
 
 def unpack_matrices(packed: Sequence[bytes], antennas: int) -> Complexes:
     """`[K, N, N]`. Raises PeerError unless each is a correlation matrix of this size."""
+    matrices = packed_maths.unpack(_finite_rows(packed, antennas))
+    try:
+        clean(matrices)
+    except MatrixError as error:
+        raise PeerError("bad_matrix", f"a matrix {error}") from None
+    return matrices
+
+
+def need_repair(packed: Sequence[bytes], antennas: int) -> bool:
+    """Whether `unpack_matrices` would change any. It raises what that would."""
+    if is_sound(_finite_rows(packed, antennas).reshape(-1, antennas, antennas)):
+        return False
+    unpack_matrices(packed, antennas)
+    return True
+
+
+def _finite_rows(packed: Sequence[bytes], antennas: int) -> Floats:
     for data in packed:
         if len(data) != 8 * antennas**2:
             raise PeerError(
                 "bad_matrix", f"a matrix of {len(data)} bytes does not fit {antennas} antennas"
             )
-    reals = np.frombuffer(b"".join(packed), dtype="<f8").reshape(-1, antennas, antennas)
-    if not np.isfinite(reals).all():
+    if not np.isfinite(rows := matrix_rows(packed, antennas)).all():
         raise PeerError("bad_matrix", "a matrix is not finite")
-    above, mirrored = _above_diagonal(antennas), reals.swapaxes(1, 2)
-    matrices = np.empty(reals.shape, dtype=np.complex128)
-    matrices.real = np.where(above, mirrored, reals)
-    matrices.imag = reals * above - mirrored * above.T
-    try:
-        return cleaned(matrices) if packed else matrices
-    except MatrixError as error:
-        raise PeerError("bad_matrix", f"a matrix {error}") from None
+    return rows
 
 
 def pack_beams(beams: Complexes) -> bytes:

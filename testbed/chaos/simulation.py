@@ -8,6 +8,7 @@ from random import Random
 
 from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.settings import Settings
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
 from protocol.peers import MONITOR
@@ -84,6 +85,11 @@ class ChaosSimulation(Simulation):
         kind: PathKind = "backhaul" if sender.is_backhaul(receiver) else "feedback"
         kind = "telemetry" if MONITOR in (sender.name, receiver) else kind
         return self.schedule.weather[kind].delays_s(self.rng)
+
+    def _build(self, name: str, settings: Settings) -> Node:
+        if isinstance(node := super()._build(name, settings), Monitor):
+            node.wants_statements = True  # so that both kinds of verdict can be checked
+        return node
 
     def _has_recovered(self, healed_clock_s: float) -> bool:
         monitor, gone = self.monitor, self.schedule.gone

@@ -11,7 +11,7 @@ from cellbeam.files.atomic import replacing, require_replaceable
 from cellbeam.files.problems import dump_npz
 from cellbeam.files.validation import naming
 from cellbeam.importing.presets import PRESETS
-from cellbeam.problem import watts_from_dbm
+from cellbeam.values import watts_from_dbm
 
 _FILES_HELP = "An .npy, .npz, .mat or .h5 file, or one for each BS."
 _AXES_HELP = (

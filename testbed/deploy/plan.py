@@ -23,7 +23,10 @@ _KEEPALIVE_PER_CELL_S = 0.18  # holds a settled node under 1 % of a slow core
 
 def directory(problem: Problem) -> dict[str, Peer]:
     """Every node, with no addresses or keys: the BSs, a user node for each cell, the monitor."""
-    peers = [Peer(name=bs_name(bs), role="bs") for bs in range(problem.bs_count)]
+    peers = [
+        Peer(name=bs_name(bs), role="bs", antennas=None if problem.links.is_even else antennas)
+        for bs, antennas in enumerate(problem.bs_antennas.tolist())
+    ]
     for bs in np.unique(problem.serving_bs).tolist():
         users = tuple(np.flatnonzero(problem.serving_bs == bs).tolist())
         peers.append(Peer(name=f"users{bs}", role="users", users=users))
@@ -111,7 +114,8 @@ def plan_nodes(
         ]
         channels = None
         if node.role == "bs":
-            antennas, max_power_w = scenario.problem.antenna_count, cap_w(scenario.problem, name)
+            antennas = int(scenario.problem.bs_antennas[bs_index(name)])
+            max_power_w = cap_w(scenario.problem, name)
             details: dict[str, object] = {"antennas": antennas, "max_power_w": max_power_w}
         elif node.role == "operator" or (node.role == "monitor" and settings.blind):
             details = {}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cellbeam.arrays import Complexes, to_db
 from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.gains import network_gains
+from cellbeam.maths.network_gains import network_gains
 from cellbeam.problem import Problem, derived
 from cellbeam.solver.newton import Design, descend, first_design
 from cellbeam.solver.uplink import Uplink
@@ -70,7 +70,7 @@ def _best_beams(problem: Problem, step_tol: float) -> Complexes | None:
 def _power_w(problem: Problem, beams: Complexes | None) -> float:
     if beams is None:
         return math.inf
-    gains = network_gains(problem.R, problem.serving_bs, beams)
+    gains = network_gains(problem.links, problem.serving_bs, beams)
     power_w = Coupling.of(gains, problem.sinr_target, problem.noise_w).fixed_point()
     return math.inf if power_w is None else float(power_w.sum())
 

@@ -8,7 +8,8 @@ from cellbeam.arrays import Complexes, Floats, from_db
 from cellbeam.certificate.bounds import certify
 from cellbeam.maths.cell import Cell
 from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.gains import network_gains, weighted_sum
+from cellbeam.maths.gains import weighted_sum
+from cellbeam.maths.network_gains import network_gains
 from cellbeam.problem import Problem
 from cellbeam.scenarios.settings import Settings
 from usernode.power import demand_w
@@ -79,4 +80,4 @@ class Lockstep:
         return self._identity + weighted_sum(self.duals, self._foreign)
 
     def _gains(self) -> Floats:
-        return network_gains(self.problem.R, self.problem.serving_bs, self.beams)
+        return np.asarray(network_gains(self.problem.links, self.problem.serving_bs, self.beams))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellbeam.arrays import Floats, Indices, Mask, traces
+from cellbeam.arrays import Floats, Indices, Mask
 from cellbeam.problem import Problem
 from cellbeam.scenarios import layouts
 
@@ -27,6 +27,11 @@ class Ground:
         stations, users = problem.bs_positions_m, problem.user_positions_m
         if stations is None or users is None:
             return cls._graph(problem)
+        if problem.bs_azimuths_deg is not None:
+            # Sectors share a mast. Each is drawn a little way out, which also gives it a cell.
+            out_m = 0.3 * np.median(np.linalg.norm(users - stations[problem.serving_bs], axis=1))
+            angles = np.radians(problem.bs_azimuths_deg)
+            stations = stations + out_m * np.nan_to_num([np.cos(angles), np.sin(angles)]).T
         apart = np.linalg.norm(stations[:, None] - stations, axis=2)
         apart[apart == 0] = np.inf
         nearest = apart.min(axis=1)
@@ -82,7 +87,7 @@ def _cell(stations: Floats, bs: int, radius: float, apart: Floats) -> Floats:
 
 
 def _strongest_couplings(problem: Problem) -> Mask:
-    gains, count = traces(problem.R), problem.bs_count
+    gains, count = problem.links.gains, problem.bs_count
     # A blind monitor knows no gains, and draws a link only when it is in trouble.
     relative = gains / gains[problem.serving_bs, np.arange(problem.user_count)].clip(1e-300)
     coupling = relative @ (problem.serving_bs[:, None] == np.arange(count))

@@ -101,7 +101,11 @@ def _has_linear_arrays(problem: Problem, serving_bs: Indices, offsets: Floats) -
     """Whether the channels fit the model's arrays. For any other, a pattern would be made up."""
     if problem.antenna_count == 1:
         return True
-    steps = problem.R[serving_bs, np.arange(problem.user_count), 1, 0]
+    steps = np.zeros(problem.user_count, dtype=np.complex128)
+    for group in problem.links.groups(serving_bs):
+        steps[group.users] = group.signals[:, min(1, group.signals.shape[1] - 1), 0]
+    if problem.bs_azimuths_deg is not None:
+        return False  # the lobes are drawn for arrays that face +x
     expected = np.exp(1j * np.pi * np.sin(np.arctan2(offsets[:, 1], offsets[:, 0])))
     return bool(np.mean((np.abs(np.angle(steps / expected)) < 0.3) & (steps != 0)) >= 0.75)
 

@@ -90,14 +90,17 @@ def emitted_to(truth: Problem, places: Places, snapshot: Snapshot, expected: Mas
     beams = np.zeros((count, truth.antenna_count), dtype=np.complex128)
     beams[:, 0] = 1.0
     for name, station in snapshot.stations.items():
-        if station.antennas != truth.antenna_count:
-            stray = f"{name} has {station.antennas} antennas, and others {truth.antenna_count}"
+        if (
+            bs_index(name) >= truth.bs_count
+            or station.antennas != truth.bs_antennas[bs_index(name)]
+        ):
+            stray = f"{name}, with {station.antennas} antennas, is not in the monitor's channels"
             continue
         for beam, user in enumerate(station.users):
             at = places.get(user)
             if at is not None and expected[at] and truth.serving_bs[at] == bs_index(name):
                 power_w[at], duals[at] = station.power_w[beam], station.duals[beam]
-                beams[at], served[at] = station.beam_vectors[beam], True
+                beams[at, : station.antennas], served[at] = station.beam_vectors[beam], True
             elif station.power_w[beam] > 0:
                 stray = f"{name} transmits to user {user}, who is not known to be in its cell"
     return Emitted(power_w, beams, duals, served, stray)

@@ -98,8 +98,10 @@ class BlindJudge:
         names = None
         if self._names or numbers != [*range(len(numbers))]:
             names = [self._names[u] if u < len(self._names) else str(u) for u in numbers]
-        antennas = next((station.antennas for station in snapshot.stations.values()), 1)
-        return outline(self._bs_count, antennas, serving_bs, targets_db, noise_w, names), numbers
+        antennas = np.ones(self._bs_count, dtype=np.intp)
+        for name, station in snapshot.stations.items():
+            antennas[bs_index(name)] = station.antennas
+        return outline(antennas, serving_bs, targets_db, noise_w, names), numbers
 
     def _judged(
         self,

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellbeam.arrays import Floats, Mask, to_db, traces
+from cellbeam.arrays import Floats, Mask, to_db
 from cellbeam.certificate.bounds import Certificate, certify, lower_bound_w
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB, MarginCertificate, at_margin, certify_margin
 from cellbeam.problem import Problem, derived
@@ -117,7 +117,7 @@ class Judge:
         on_air = np.array([bs_name(bs) not in gone for bs in range(truth.bs_count)])
         return any(
             serving_bs_after_handover(
-                traces(truth.R[:, user]) * on_air, bs, self._settings.handover_db
+                truth.links.gains_to(user) * on_air, bs, self._settings.handover_db
             )
             != bs
             for user, bs in enumerate(truth.serving_bs.tolist())

@@ -9,7 +9,7 @@ from cellbeam.scenarios.timeline import Timeline
 from protocol.delivery.link import Link
 from protocol.node import Node
 from protocol.pace import Pace
-from protocol.peers import MAX_ROUND_TRIP_S, MONITOR, Peer, Role
+from protocol.peers import MAX_ROUND_TRIP_S, MONITOR, Peer, Role, bs_index
 from protocol.wire.errors import PeerError
 from protocol.wire.messages import BsTelemetry, Message, Telemetry, UserTelemetry
 from testbed.judging.assessment import Assessment, Snapshot
@@ -46,7 +46,7 @@ class Monitor(Node):
         user_names: Sequence[str] | None = None,
     ) -> None:
         super().__init__(MONITOR, settings, peers, seed)
-        self.timeline = timeline
+        self.timeline, self.wants_statements = timeline, timeline is None
         self.telemetry: dict[str, Telemetry] = {}
         self.vouched_s = {name: -math.inf for name in peers if name != MONITOR}
         self.path_lag_s = dict.fromkeys(self.vouched_s, 0.0)  # of its age, what is not counted
@@ -64,7 +64,7 @@ class Monitor(Node):
         )
         cost_s = _blind_cost_s(peers) if timeline is None else _assessment_cost_s(timeline)
         self._pace = Pace(max(4 * cost_share * cost_s, 0.001))
-        self._progress_s = max(_PROGRESS_S, 16 * cost_s)
+        self._progress_s = max(_PROGRESS_S, 16 * cost_s * min(1.0, 10 * cost_share))
         self._started_s = self._settled_s = self._proof_s = math.inf
         self._silent = tuple(self.vouched_s)
         self._twins = self.twins
@@ -85,6 +85,11 @@ class Monitor(Node):
 
     def is_finished(self) -> bool:
         return self.has_verdict and self.assessment.scenario_has_ended
+
+    def link(self, peer: str) -> Link:
+        link = super().link(peer)
+        link.is_blind = self.wants_statements
+        return link
 
     def silent(self, now_s: float) -> tuple[str, ...]:
         oldest_s = now_s - self.settings.silence_s
@@ -152,9 +157,10 @@ class Monitor(Node):
             self._proof_s = now_s + _DOUBT_S
 
     def _check(self, peer: Peer, messages: Sequence[Message]) -> None:
-        if self.timeline is None:
+        if self.timeline is None or peer.role != "bs":
             return
-        antennas = self.timeline.problem.antenna_count
+        known = self.timeline.problem.bs_antennas
+        antennas = known[min(bs_index(peer.name), len(known) - 1)]
         for message in messages:
             if isinstance(message, BsTelemetry) and message.antennas != antennas:
                 raise PeerError("bad_matrix", f"it has {message.antennas} antennas, not {antennas}")
@@ -224,8 +230,9 @@ class Monitor(Node):
 def _assessment_cost_s(timeline: Timeline) -> float:
     """A rough model, since a node may not read a clock to find out."""
     problem = timeline.problem
-    users, antennas = problem.user_count, problem.antenna_count
-    return 2e-3 + 1e-8 * problem.R.size + 1e-10 * users**3 + 2e-9 * users * antennas**3
+    cubes = float((problem.bs_antennas[problem.serving_bs] ** 3.0).sum())
+    couplings = problem.link_count * problem.user_count / problem.bs_count
+    return 2e-3 + 2e-10 * problem.links.held_bytes + 3e-7 * couplings + 1e-9 * cubes
 
 
 def _blind_cost_s(peers: Mapping[str, Peer]) -> float:

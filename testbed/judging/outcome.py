@@ -80,6 +80,8 @@ class Outcome:
             "duals_by": self.duals_by,
             "certified_on": self.certified_on,
             "sinr_accuracy_db": self.sinr_accuracy_db,
+            "link_floor_db": (floor_db := self.problem.link_floor_db),
+            "removed_links": None if floor_db is None else self.problem.removed_links,
         }
         margins_db = {
             "target_margin_db": result.target_margin_db,

@@ -30,7 +30,7 @@ def claims(snapshot: Snapshot) -> dict[int, Claim]:
     found, revisions = {}, {}
     for name, station in snapshot.stations.items():
         # -1 matches nothing.
-        revisions[bs_index(name)] = station.statement.revision if station.statement else -1
+        revisions[bs_index(name)] = -1 if station.revision is None else station.revision
         for guest in (station.statement and station.statement.guests) or ():
             found[guest.user] = Claim(guest, bs_index(name), guest.revision is not None)
     for report in snapshot.telemetry.values():

@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cellbeam.errors import printable
+from cellbeam.problem import Problem
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 
@@ -129,12 +130,21 @@ def _users(outcome: Outcome, users: Sequence[int]) -> str:
     return f"{'user' if len(users) == 1 else 'users'} {labels}{more}"
 
 
+def floor_summary(problem: Problem) -> str:
+    return (
+        f"{problem.link_count:,}; the floor of {problem.link_floor_db:g} dB "
+        f"removed {problem.removed_links:,}"
+    )
+
+
 def print_outcome(outcome: Outcome) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     if outcome.result.status != "infeasible":
         console.print(_user_table(outcome))
         if (count := outcome.problem.user_count) > _MAX_ROWS:
             console.print(f"… and {count - _MAX_ROWS} more users; --json or --out gives them all")
+    if outcome.problem.link_floor_db is not None:
+        console.print(f"links: {floor_summary(outcome.problem)}", soft_wrap=True)
     if outcome.backhaul["messages"]:
         console.print("backhaul: {messages:,} messages, {bytes:,} bytes".format(**outcome.backhaul))
     style = f"bold {_COLOURS[outcome.result.status]}"

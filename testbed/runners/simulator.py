@@ -12,11 +12,11 @@ from bsnode.node import BaseStation
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
 from protocol.node import Effects, Node
-from protocol.peers import MONITOR
+from protocol.peers import MONITOR, bs_index
 from protocol.transport.driver import Tap
 from protocol.transport.impairment import backhaul_delay_s
 from protocol.wire import codec
-from protocol.wire.messages import Frame, Transmission
+from protocol.wire.messages import Frame, Matrix, Packet, Transmission, slot_of
 from testbed.deploy.plan import cap_w, directory, fitted_settings
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
@@ -166,7 +166,10 @@ class Simulation:
 
     def _receive(self, host: Host, sender: str, data: bytes) -> Frame | None:
         assert host.node is not None
-        return host.node.receive(data, self._clock_s(host), sender)
+        frame = host.node.receive(data, self._clock_s(host), sender)
+        if isinstance(frame, Packet) and (origin := self.hosts[sender].node) is not None:
+            _share_memory(frame, origin, host.node)
+        return frame
 
     def _build(self, name: str, settings: Settings) -> Node:
         peer, seed, timeline = (
@@ -175,7 +178,8 @@ class Simulation:
             self.scenario.timeline,
         )
         if peer.role == "bs":
-            antennas, max_power_w = timeline.problem.antenna_count, cap_w(timeline.problem, name)
+            antennas = int(timeline.problem.bs_antennas[bs_index(name)])
+            max_power_w = cap_w(timeline.problem, name)
             return BaseStation(name, settings, self.directory, seed, antennas, max_power_w)
         if peer.users:
             script = timeline.with_users(peer.users)
@@ -228,3 +232,13 @@ class Simulation:
     def _spread(self, name: str, frame: Frame, listeners: Sequence[str]) -> None:
         for listener in listeners:
             self.arrive(listener, name, frame)
+
+
+def _share_memory(packet: Packet, sender: Node, receiver: Node) -> None:
+    """Equal matrices at the two ends of a link become one object. All nodes share this memory."""
+    for message in packet.messages:
+        if isinstance(message, Matrix) and receiver.name in sender.links:
+            slot, held = slot_of(message), receiver.links[sender.name].inbox.values
+            sent = sender.links[receiver.name].outbox.values.get(slot)
+            if held.get(slot) is message and sent is not None and sent == message:
+                held[slot] = sent

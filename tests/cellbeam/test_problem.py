@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cellbeam import load, solve
+from cellbeam.channels import check_size
 from cellbeam.errors import InputError
 from cellbeam.loading import load_scenario
-from cellbeam.problem import Problem, check_size
+from cellbeam.problem import Problem
 from cellbeam.scenarios.handover import after_events
 
 
@@ -206,5 +207,6 @@ def test_derived_problems_are_read_only():
         pickle.loads(pickle.dumps(first)),
     ):
         arrays = [value for value in vars(problem).values() if isinstance(value, np.ndarray)]
-        assert len(arrays) == 6
+        arrays += [problem.R, problem.bs_antennas, *problem.to_links().values()]
+        assert len(arrays) > 7
         assert not any(array.flags.writeable for array in arrays)

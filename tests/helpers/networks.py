@@ -143,3 +143,9 @@ def with_links(problem, links):
 
 def raised(problem, by_db):
     return problem.with_targets(problem.sinr_target_db + by_db)
+
+
+def contents(problem):
+    """All that it holds, in a form that `assert_equal` compares."""
+    held = {key: value for key, value in vars(problem).items() if key not in ("links", "R")}
+    return held | {"links": problem.to_links(), "bs_antennas": problem.bs_antennas}

@@ -175,7 +175,7 @@ async def test_an_absent_peer_is_named_until_it_comes():
         assert station.waiting_for() == {"a user node": "none is connected"}
         await until(lambda: "bs0" not in users.waiting_for())
         users.log_waiting()
-        assert network.notices[-1].text == "connected to bs0"
+        assert [n.text for n in network.notices if "bs0" in n.text][-1] == "connected to bs0"
         assert "a user node" not in station.waiting_for()
 
 

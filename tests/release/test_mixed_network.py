@@ -37,7 +37,7 @@ def test_on_the_releases_folders(tmp_path, old):
 
 
 def test_on_todays_folders(tmp_path):
-    port = free_base_port(3)
-    cellbeam("deploy", DATA / "scenario.toml", "--out", tmp_path, "--base-port", port, check=True)
+    flags = "--out", tmp_path, "--base-port", free_base_port(3), "--no-operator"
+    cellbeam("deploy", DATA / "scenario.toml", *flags, check=True)
     with Deployed(tmp_path) as network:
         assert_reaches_the_optimum(network, ["bs1", "users0", "monitor"])

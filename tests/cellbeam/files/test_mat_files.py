@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cellbeam import InputError, import_channels, load
 from cellbeam.files.arrays import open_arrays
 from cellbeam.files.problems import write_npz
+from tests.helpers.networks import contents
 from tests.helpers.saved_arrays import (
     MAT_WRITERS,
     SERVING_BS,
@@ -149,14 +150,14 @@ def test_a_sparse_matrix_is_an_error_only_when_needed(path):
 @pytest.mark.parametrize("save", [save_v5, save_v7])
 def test_damage_never_crashes_and_compression_reveals_it(path, save):
     save(path, ARRAYS | {"R": np.ones((2, 6)), "user_names": list("abcdef")})
-    intact, expected = path.read_bytes(), vars(load(path))
+    intact, expected = path.read_bytes(), contents(load(path))
     rng, refused = np.random.default_rng(0), 0
     for position in range(120, len(intact)):
         damaged = bytearray(intact)
         damaged[position] ^= int(rng.integers(1, 256))
         path.write_bytes(damaged)
         try:
-            loaded = vars(load(path))
+            loaded = contents(load(path))
         except InputError:
             refused += 1
             continue

@@ -9,6 +9,7 @@ from cellbeam.errors import InputError
 from cellbeam.files.problems import write_npz
 from cellbeam.loading import load, load_scenario
 from cellbeam.problem import Problem
+from tests.helpers.networks import contents
 from tests.helpers.reference import shared_file
 
 ARRAYS = {
@@ -55,7 +56,7 @@ def test_written_problem_reads_back_exactly(tmp_path, name):
         user_positions_m=np.eye(3, 2),
     )
     write_npz(problem, tmp_path / name)
-    np.testing.assert_equal(vars(load(tmp_path / name)), vars(problem))
+    np.testing.assert_equal(contents(load(tmp_path / name)), contents(problem))
 
 
 def test_unwritable_path_is_named(tmp_path):
@@ -79,7 +80,7 @@ def test_names_may_be_utf8_bytes(path):
         ({"mx_power_w": 1}, "did you mean max_power_w?"),
         ({"Pmax": 1}, "did you mean max_power_w?"),
         ({"usernames": ["a", "b", "c"]}, "did you mean user_names?"),
-        ({"format_version": 2, "R": None}, "format_version is 2, but this Cellbeam reads up to 1"),
+        ({"format_version": 3, "R": None}, "format_version is 3, but this Cellbeam reads up to 2"),
         ({"format_version": "one"}, "format_version must be one number"),
         ({"noise_w": np.array([1, 2, 3], dtype=object)}, "noise_w holds pickled Python objects"),
         ({"user_names": [0.5, 1.5, 2.5]}, "user_names must be a list of strings"),
@@ -122,14 +123,14 @@ def test_missing_file_and_directory(path):
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 def test_a_damaged_byte_is_refused_or_harmless(path, save):
     save(path, **ARRAYS)
-    intact, expected = path.read_bytes(), vars(load(path))
+    intact, expected = path.read_bytes(), contents(load(path))
     rng = np.random.default_rng(0)
     for position in range(0, len(intact), 5):
         damaged = bytearray(intact)
         damaged[position] ^= int(rng.integers(1, 256))
         path.write_bytes(damaged)
         try:
-            np.testing.assert_equal(vars(load(path)), expected)
+            np.testing.assert_equal(contents(load(path)), expected)
         except InputError as error:
             assert str(error).startswith(f"{path}: ")
 

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+from cellbeam.maths import large_pencil, pencil
 from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.gains import network_gains
 from cellbeam.maths.linear import solve_by_krylov
+from cellbeam.maths.links import Links
+from cellbeam.maths.network_gains import network_gains
 from cellbeam.scenarios.channel_model import ChannelModel
-from cellbeam.solver.beam_finder import BeamFinder, thin_factors, top_eigenvectors
+from cellbeam.solver.beam_finder import top_eigenvectors
 from tests.helpers.networks import correlations
 
 
@@ -47,14 +49,17 @@ def test_top_eigenvectors_whatever_the_gap():
     np.testing.assert_allclose(np.einsum("uij,uj->ui", matrices, vectors), vectors, atol=1e-14)
 
 
-@pytest.mark.parametrize(("spread_deg", "thin"), [(0, True), (2, True), (30, False)])
-def test_beams_of_a_large_array(spread_deg, thin):
+@pytest.mark.parametrize("spread_deg", [0, 2, 30])
+def test_beams_of_a_large_array(spread_deg):
     rng = np.random.default_rng(0)
     model = ChannelModel(antennas=48, angular_spread_deg=spread_deg)
     signals = model.correlations(np.zeros((1, 2)), rng.uniform(-900, 900, (13, 2)))[0]
-    assert (thin_factors(signals) is not None) == thin
     covariance = np.eye(48) + 1e10 * signals.sum(axis=0)
-    beams = BeamFinder(signals, np.zeros(13, dtype=int)).beams(covariance[None])
+    _, beams, is_proven = large_pencil.top_beams(
+        covariance, pencil.cholesky(covariance), signals, None
+    )
+    assert is_proven.mean() > 0.75  # or else it would only be slower than `eigh`
+    beams = pencil.top_eigenpairs(covariance[None], signals, slice(1))[1]
     for beam, signal in zip(beams, signals, strict=True):
         reached = np.vdot(beam, signal @ beam) / np.vdot(beam, covariance @ beam)
         np.testing.assert_allclose(
@@ -68,5 +73,16 @@ def test_gains_taken_in_blocks(serving_bs):
     links, beams = correlations(rng, (3, 39), 24, 2), correlations(rng, (39,), 24, 1)[:, 0]
     expected = np.einsum("vi,vuij,vj->uv", beams.conj(), links[serving_bs], beams).real
     np.testing.assert_allclose(
-        network_gains(links, np.array(serving_bs), beams), expected, rtol=1e-9
+        network_gains(Links.of_stack(links), np.array(serving_bs), beams), expected, rtol=1e-9
     )
+
+
+def test_a_large_array_leaves_a_start_that_is_a_lesser_eigenvector_and_keeps_a_tied_one():
+    levels = np.tile(np.linspace(0.1, 1, 48), (2, 1))
+    levels[1, :2] = 1.0
+    signals, identity = levels[:, :, None] * np.eye(48, dtype=complex), np.eye(48, dtype=complex)
+    near = np.array([identity[5], 0.6j * identity[0] + 0.8 * identity[47]])
+    tops, beams = pencil.top_eigenpairs(identity[None], signals, slice(1), near)
+    np.testing.assert_allclose(tops, 1)
+    np.testing.assert_allclose(np.abs(beams[0]), identity[47], atol=1e-12)
+    np.testing.assert_allclose(beams[1], near[1], atol=1e-12)

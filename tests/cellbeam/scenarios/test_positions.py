@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cellbeam import InputError, load, solve
+from tests.helpers.networks import contents
 from tests.helpers.reference import ROOT
 
 EXAMPLES = ROOT / "examples"
@@ -62,7 +63,7 @@ SAVED = {
 
 @pytest.mark.parametrize("way", SAVED)
 def test_it_reads_the_same_however_it_was_saved(positions, way):
-    np.testing.assert_equal(vars(positions(SAVED[way])), vars(positions(CLEAN)))
+    np.testing.assert_equal(contents(positions(SAVED[way])), contents(positions(CLEAN)))
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from cellbeam.channels import check_size
 from cellbeam.errors import InputError
 from cellbeam.files.problems import write_npz
 from cellbeam.loading import builtin_names, load, load_scenario
-from cellbeam.problem import check_size
 from cellbeam.solver.central import solve
 from tests.helpers.reference import ROOT
 
@@ -46,7 +46,7 @@ def test_builtins_are_feasible_with_4_db_to_spare(name, shape, target_db):
 
 
 def test_builtin_names():
-    assert builtin_names() == ["hex7", "hex19", "hex61", "mobility", "pair", "square"]
+    assert builtin_names() == ["hex7", "hex19", "hex61", "macro57", "mobility", "pair", "square"]
 
 
 def test_a_file_hides_a_builtin_but_a_directory_does_not(tmp_path, monkeypatch):

@@ -1,0 +1,164 @@
+"""Checks on a problem's channels, in each form that they may be given, and their limits."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cellbeam import limits, values
+from cellbeam.arrays import Complexes, Indices
+from cellbeam.errors import InputError, printable
+from cellbeam.maths.correlation import MatrixError, clean
+from cellbeam.maths.gains import cells
+from cellbeam.maths.links import Block, Links
+
+
+def check_shape(shape: Sequence[int]) -> None:
+    """Refuse an `R` of this shape, if it is not a network's or is past the limits."""
+    if len(shape) != 4 or shape[2] != shape[3]:
+        raise InputError(
+            f"R has shape {list(shape)}; it must be [M, U, N, N]: base stations, users, antennas, "
+            "antennas (cellbeam import reads other layouts)"
+        )
+    check_size(*shape[:3])
+
+
+def check_size(bs_count: int, user_count: int, antenna_count: int) -> None:
+    """Refuse a network past the limits, if every link exists. Call it before allocating one."""
+    check_counts(bs_count, user_count, antenna_count)
+    check_links(bs_count * user_count, bs_count * user_count * antenna_count**2)
+
+
+def check_counts(bs_count: int, user_count: int, antenna_count: int) -> None:
+    for count, most, what in (
+        (bs_count, limits.MAX_BASE_STATIONS, "base stations"),
+        (user_count, limits.MAX_USERS, "users"),
+        (antenna_count, limits.MAX_ANTENNAS, "antennas"),
+    ):
+        if not 1 <= count <= most:
+            raise InputError(f"the network has {count} {what}; it needs 1 to {most}")
+
+
+def check_links(link_count: int, entry_count: int, *, so_far: bool = False) -> None:
+    if 16 * entry_count > limits.MAX_ARRAY_BYTES:
+        raise InputError(
+            f"{'the first ' if so_far else ''}{link_count:,} links of R would take "
+            f"{16 * entry_count / 1024**3:.1f} GiB; the limit is "
+            f"{limits.MAX_ARRAY_BYTES / 1024**3:g} GiB. A link floor (link_floor_db) "
+            "leaves out those that are that far below a user's own"
+        )
+
+
+def links_of_array(value: ArrayLike, antennas: ArrayLike | None, *, copy: bool = True) -> Links:
+    """`antennas` says how much of each BS's matrices is not padding."""
+    given = values.numbers("R", value)
+    check_shape(given.shape)
+    stack = np.array(given, dtype=np.complex128, order="C", copy=copy or None)
+    users = np.arange(stack.shape[1])
+    if antennas is not None:
+        sizes = values.checked_antennas(antennas, len(stack))
+        if (sizes != stack.shape[-1]).any():
+            blocks = {bs: Block(users, matrices) for bs, matrices in enumerate(stack)}
+            return _checked(sizes, len(users), blocks)
+    for bs, matrices in enumerate(stack):
+        _clean(bs, users, matrices)
+    return Links.of_stack(stack)
+
+
+def links_of_mapping(
+    given: Mapping[tuple[int, int], ArrayLike],
+    user_count: int,
+    antennas: ArrayLike | None,
+    least: int,
+) -> Links:
+    """There are `least` BSs or more. Unless told, one with no link is like the smallest."""
+    if not isinstance(given, Mapping):
+        raise InputError("links must be a mapping from (bs, user) to a matrix")
+    by_bs: dict[int, dict[int, Complexes]] = {}
+    for key, value in given.items():
+        place = printable(f"links[{key!r}]")
+        is_pair = isinstance(key, tuple) and len(key) == 2
+        if not is_pair or any(isinstance(n, bool) or not isinstance(n, Integral) for n in key):
+            raise InputError(f"{place}: each key must be (bs, user), two whole numbers")
+        bs, user = map(int, key)
+        if not (0 <= bs < limits.MAX_BASE_STATIONS and 0 <= user < user_count):
+            raise InputError(
+                f"{place}: base stations count from 0 to {limits.MAX_BASE_STATIONS - 1}, "
+                f"and serving_bs has users 0 to {user_count - 1}"
+            )
+        matrix = values.numbers(place, value)
+        matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
+        if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
+            raise InputError(f"{place} has shape {list(matrix.shape)}; it must be [N, N]")
+        first, model = next(iter(by_bs.setdefault(bs, {}).items()), (user, matrix))
+        if model.shape != matrix.shape:
+            raise InputError(
+                f"{place} has {len(matrix)} antennas, but links[({bs}, {first})] has {len(model)}"
+            )
+        by_bs[bs][user] = matrix  # type: ignore[assignment]  # widened when stacked
+    found = {bs: len(next(iter(matrices.values()))) for bs, matrices in by_bs.items()}
+    bs_count = max(least, max(by_bs, default=0) + 1)
+    check_counts(bs_count, user_count, max(found.values(), default=1))
+    check_links(len(given), sum(len(by_bs[bs]) * size**2 for bs, size in found.items()))
+    sizes = np.array([found.get(bs, min(found.values(), default=1)) for bs in range(bs_count)])
+    if antennas is not None:
+        sizes = values.checked_antennas(antennas, bs_count)
+    blocks = {
+        bs: Block(np.array(sorted(own)), np.array([own[user] for user in sorted(own)], complex))
+        for bs, own in by_bs.items()
+    }
+    return _checked(sizes, user_count, blocks)
+
+
+def links_of_table(
+    antennas: Indices, user_count: int, stations: Indices, users: Indices, entries: Complexes
+) -> Links:
+    """`entries` is `[L, N, N]`, or each matrix's rows end to end. It is taken over."""
+    if len(stations) != len(users):
+        raise InputError(f"link_bs lists {len(stations)} links, and link_user {len(users)}")
+    sizes = antennas[stations]
+    if entries.ndim == 3 and len(entries) == len(users) and entries.shape[1] == entries.shape[2]:
+        sizes = np.full(len(users), entries.shape[1])
+    elif entries.shape != (total := int((sizes**2).sum()),):
+        raise InputError(
+            f"link_R has shape {list(entries.shape)}; it must be [{len(users)}, N, N], "
+            f"one matrix for each link, or [{total}], with their rows end to end"
+        )
+    entries = np.ascontiguousarray(entries, dtype=np.complex128).reshape(-1)
+    starts, blocks = np.concatenate([[0], (sizes**2).cumsum()]), {}
+    for bs, at in cells(stations):
+        size, reached = int(sizes[at][0]), users[at]
+        if isinstance(at, slice):
+            matrices = entries[starts[at.start] : starts[at.stop]].reshape(-1, size, size)
+        else:
+            matrices = entries[starts[at, None] + np.arange(size**2)].reshape(-1, size, size)
+        if (np.diff(reached) <= 0).any():
+            order = reached.argsort()
+            reached, matrices = reached[order], matrices[order]
+        for user in reached[1:][np.diff(reached) == 0]:
+            raise InputError(f"the link from BS {bs} to user {user} is listed twice")
+        blocks[bs] = Block(reached, matrices)
+    return _checked(antennas, user_count, blocks)
+
+
+def _checked(antennas: Indices, user_count: int, blocks: dict[int, Block]) -> Links:
+    for bs, (users, matrices) in blocks.items():
+        if (size := antennas[bs]) > matrices.shape[-1]:
+            raise InputError(
+                f"bs_antennas[{bs}] is {size}, but its matrices are for {matrices.shape[-1]}"
+            )
+        spill = matrices[:, size:].any(axis=(1, 2)) | matrices[:, :, size:].any(axis=(1, 2))
+        for user in users[spill]:
+            raise InputError(f"R[{bs}, {user}] is not zero beyond the {size} antennas of BS {bs}")
+        blocks[bs] = Block(users, np.ascontiguousarray(matrices[:, :size, :size]))
+        _clean(bs, *blocks[bs])
+    return Links.of_blocks(antennas, user_count, blocks)
+
+
+def _clean(bs: int, users: Indices, matrices: Complexes) -> None:
+    try:
+        clean(matrices)
+    except MatrixError as error:
+        user = users[error.index]
+        raise InputError(f"R[{bs}, {user}] (BS {bs} to user {user}) {error}") from None

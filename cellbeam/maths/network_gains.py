@@ -1,0 +1,70 @@
+"""What a watt on each beam delivers to each user of a network."""
+
+import numpy as np
+
+from cellbeam.arrays import Complexes, Floats, Indices, traces
+from cellbeam.maths.gains import cells, even_cell_size, flat, flat_outer
+from cellbeam.maths.links import Links
+from cellbeam.maths.sparse import Matrix, sparse_rows
+
+# Multiplications in one product. BLAS copies the operands of a larger one, which here doubles
+# the time, since each matrix is read only once.
+_BLOCK = 500_000
+_MIN_USERS_FOR_SPARSE = 400
+
+
+def network_gains(
+    links: Links,
+    serving_bs: Indices,
+    beams: Complexes,
+    loading: float = 0.0,
+    *,
+    extended: bool = False,
+) -> Matrix:
+    """`[U, U]`: entry `[u, v]` is the power at user u for one watt on user v's beam.
+
+    With `loading`, each entry gains that multiple of the trace of its link. The result is sparse
+    where that pays.
+    """
+    count, antennas = beams.shape
+    size = 0 if links.stack is None or extended else even_cell_size(serving_bs, len(links.stack))
+    if links.stack is not None and 0 < 2 * size * count * antennas**2 <= _BLOCK:
+        outer = _loaded_outer(beams, loading).reshape(len(links.stack), size, -1)
+        by_beam = (outer @ flat(links.stack).swapaxes(1, 2)).reshape(count, count)
+        return np.maximum(by_beam, 0.0, out=by_beam).T
+    members = [(bs, np.arange(count)[users]) for bs, users in cells(serving_bs)]
+    gains_of = _extended_gains if extended else _plain_gains
+    parts = (
+        (own, block.users, gains_of(block.matrices, beams[own, : links.antennas[bs]], loading))
+        for bs, own in members
+        if (block := links.blocks.get(bs))
+    )
+    entries = sum(
+        len(own) * len(links.blocks[bs].users) for bs, own in members if bs in links.blocks
+    )
+    if count >= _MIN_USERS_FOR_SPARSE and 4 * entries < count**2:
+        return sparse_rows(parts, count).T
+    by_beam = np.zeros((count, count))
+    for own, reached, gains in parts:
+        by_beam[own if len(reached) == count else np.ix_(own, reached)] = gains
+    return by_beam.T
+
+
+def _loaded_outer(beams: Complexes, loading: float) -> Floats:
+    outer = flat_outer(beams)
+    outer[:, :: 2 * beams.shape[1] + 2] += loading
+    return outer
+
+
+def _plain_gains(matrices: Complexes, beams: Complexes, loading: float) -> Floats:
+    columns, rows = np.ascontiguousarray(_loaded_outer(beams, loading).T), flat(matrices)
+    gains, height = np.empty((len(rows), len(beams))), max(_BLOCK // columns.size, 8)
+    for top in range(0, len(rows), height):
+        np.matmul(rows[top : top + height], columns, out=gains[top : top + height])
+    return np.maximum(gains, 0.0, out=gains).T
+
+
+def _extended_gains(matrices: Complexes, beams: Complexes, loading: float) -> Floats:
+    columns = beams.T.astype(np.clongdouble)
+    gains = (columns.conj() * (matrices @ columns)).sum(axis=1).real.astype(np.float64)
+    return np.asarray(np.maximum(gains, 0.0).T + loading * traces(matrices))
