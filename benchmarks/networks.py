@@ -12,13 +12,13 @@ from testbed.runners.simulator import Simulation
 DELAY_MS = 20
 
 
-def hexagonal_drop(seed, cells, users_per_cell, antennas, sinr_target_db):
+def hexagonal_drop(seed, cells, users_per_cell, antennas, sinr_target_db, **channel):
     file = {
         "seed": seed,
         "sinr_target_db": sinr_target_db,
         "layout": {"shape": "hexagonal", "cells": cells},
         "drop": {"users_per_cell": users_per_cell},
-        "channel": {"antennas": antennas},
+        "channel": {"antennas": antennas, **channel},
     }
     return build_scenario(ScenarioFile.model_validate(file))
 

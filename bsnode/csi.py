@@ -1,7 +1,7 @@
 """Table I, CSI thread: collect the users' matrices, and forward each to the BS it belongs to."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -169,13 +169,15 @@ class CsiThread:
         if not (self._own_changed or self._changed_neighbours):
             return False
         if self._own_changed:
-            before, self.left_out = self.own.ids, left_out
+            before, self.left_out = self.own, left_out
             inboxes = {n: link.inbox for n, link in links.items() if self._peers[n].role == "users"}
             neighbours = self._peers if self._coordinates else {}
             self.own = collect_own_users(
                 self._index, self._antennas, inboxes, neighbours, left_out, self._version
             )
-            if self.own.ids != before:
+            if self.own.cell.is_same(before.cell):  # it has its lone beams already
+                self.own = replace(self.own, cell=before.cell)
+            if self.own.ids != before.ids:
                 self._changed_neighbours |= dict.fromkeys(self.foreign)
         for name in self._changed_neighbours:
             inbox = links[name].inbox

@@ -35,6 +35,11 @@ class Cell:
         identity = np.eye(self.correlations.shape[-1], dtype=np.complex128)[None]
         return pencil.top_eigenpairs(identity, self.correlations, slice(1))
 
+    def is_same(self, other: "Cell") -> bool:
+        return np.array_equal(self.targets, other.targets) and np.array_equal(
+            self.correlations, other.correlations
+        )
+
     def covariance(self, outside: Complexes, duals: Floats) -> Complexes:
         """The paper's `I + Σ λ R` over all users."""
         return outside + weighted_sum(duals, self.correlations)

@@ -77,7 +77,8 @@ def _slack(matrices: Complexes) -> float:
 def _is_semidefinite(matrices: Complexes) -> bool:
     # A Cholesky factorisation answers this ten times faster than the eigenvalues do.
     loading = _slack(matrices) * np.abs(traces(matrices)) + 1e-300
-    loaded = matrices.copy()
+    # Moving every entry off zero, by far less than that, avoids slow underflows.
+    loaded = np.add(matrices, (1e-20 + 1e-20j) * loading[:, None, None], order="C")
     loaded.reshape(len(loaded), -1)[:, :: loaded.shape[-1] + 1] += loading[:, None]
     try:
         np.linalg.cholesky(loaded)

@@ -7,6 +7,10 @@ import numpy as np
 from cellbeam.arrays import Complexes, Floats, Indices
 
 _MANY_ANTENNAS = 32
+# Multiplications in one product. BLAS copies the operands of a larger one, which here doubles
+# the time, since each matrix is read only once.
+BLOCK = 900_000
+_WIDTH = 2048  # of a block, so that its share of the columns stays in the cache
 
 
 def flat(matrices: Complexes) -> Floats:
@@ -20,6 +24,17 @@ def flat_outer(beams: Complexes) -> Floats:
     """`flat` of `w wᴴ` for each beam."""
     outer = np.multiply(beams[:, :, None], beams.conj()[:, None, :], order="C")
     return outer.view(np.float64).reshape(len(beams), 2 * beams.shape[1] ** 2)
+
+
+def blocked_product(rows: Floats, columns: Floats) -> Floats:
+    """`rows @ columns.T`, for many long rows and few columns."""
+    product = np.zeros((len(rows), len(columns)))
+    height = max(BLOCK // max(min(_WIDTH, rows.shape[1]) * len(columns), 1), 8)
+    for left in range(0, rows.shape[1], _WIDTH):
+        part = np.ascontiguousarray(columns[:, left : left + _WIDTH].T)
+        for top in range(0, len(rows), height):
+            product[top : top + height] += rows[top : top + height, left : left + _WIDTH] @ part
+    return product
 
 
 def weighted_sum(weights: Floats, matrices: Complexes) -> Complexes:

@@ -3,13 +3,10 @@
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Indices, traces
-from cellbeam.maths.gains import cells, even_cell_size, flat, flat_outer
+from cellbeam.maths.gains import BLOCK, blocked_product, cells, even_cell_size, flat, flat_outer
 from cellbeam.maths.links import Links
 from cellbeam.maths.sparse import Matrix, sparse_rows
 
-# Multiplications in one product. BLAS copies the operands of a larger one, which here doubles
-# the time, since each matrix is read only once.
-_BLOCK = 500_000
 _MIN_USERS_FOR_SPARSE = 400
 
 
@@ -28,7 +25,7 @@ def network_gains(
     """
     count, antennas = beams.shape
     size = 0 if links.stack is None or extended else even_cell_size(serving_bs, len(links.stack))
-    if links.stack is not None and 0 < 2 * size * count * antennas**2 <= _BLOCK:
+    if links.stack is not None and 0 < 2 * size * count * antennas**2 <= BLOCK:
         outer = _loaded_outer(beams, loading).reshape(len(links.stack), size, -1)
         by_beam = (outer @ flat(links.stack).swapaxes(1, 2)).reshape(count, count)
         return np.maximum(by_beam, 0.0, out=by_beam).T
@@ -57,10 +54,7 @@ def _loaded_outer(beams: Complexes, loading: float) -> Floats:
 
 
 def _plain_gains(matrices: Complexes, beams: Complexes, loading: float) -> Floats:
-    columns, rows = np.ascontiguousarray(_loaded_outer(beams, loading).T), flat(matrices)
-    gains, height = np.empty((len(rows), len(beams))), max(_BLOCK // columns.size, 8)
-    for top in range(0, len(rows), height):
-        np.matmul(rows[top : top + height], columns, out=gains[top : top + height])
+    gains = blocked_product(flat(matrices), _loaded_outer(beams, loading))
     return np.maximum(gains, 0.0, out=gains).T
 
 

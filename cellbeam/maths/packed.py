@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Mask
+from cellbeam.maths.gains import BLOCK, blocked_product
 
 
 @cache
@@ -43,4 +44,5 @@ def beam_gains(rows: Floats, beams: Complexes) -> Floats:
     size = beams.shape[1]
     outer = pack(beams[:, :, None] * (2 * beams.conj())[:, None, :])
     outer[:, :: size + 1] /= 2  # every other entry stands for two
-    return np.maximum(outer @ rows.T, 0.0)
+    is_small = len(outer) * rows.size <= BLOCK
+    return np.maximum(outer @ rows.T if is_small else blocked_product(rows, outer).T, 0.0)

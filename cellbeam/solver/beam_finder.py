@@ -4,6 +4,7 @@ import numpy as np
 
 from cellbeam.arrays import Complexes, Indices, adjoint, traces
 from cellbeam.maths import large_pencil, pencil
+from cellbeam.maths.gains import cells
 
 _MIN_STACK = 12  # for fewer matrices, one call of `eigh` is the cheapest
 _SQUARINGS = 6  # a matrix of unit trace and up to 256 rows cannot underflow in so few
@@ -18,6 +19,22 @@ def best_beams(
     whiten = pencil.inverse(pencil.cholesky(covariances))[owner]
     whitened = top_eigenvectors(whiten @ signals @ adjoint(whiten))
     return pencil.unit((whitened.conj()[:, None, :] @ whiten)[:, 0, :].conj())
+
+
+def rough_beams(
+    covariances: Complexes, signals: Complexes, owner: Indices, near: Complexes | None
+) -> Complexes:
+    """`best_beams`, but for a large array only to about three digits, in half the time."""
+    if signals.shape[-1] >= large_pencil.MIN_ANTENNAS:
+        factors, beams = pencil.cholesky(covariances), np.empty(signals.shape[:2], complex)
+        with np.errstate(all="ignore"):
+            for bs, users in cells(owner):
+                starts = None if near is None else near[users]
+                found = large_pencil.rough_beams(factors[bs], signals[users], starts)[1]
+                beams[users] = pencil.unit(found)
+        if np.isfinite(beams).all():
+            return beams
+    return best_beams(covariances, signals, owner, near)
 
 
 def top_eigenvectors(matrices: Complexes) -> Complexes:

@@ -43,7 +43,8 @@ def first_design(uplink: Uplink, guess: Floats | None = None) -> Design | Confli
         rise = 2e3
         duals = duals + guess / (weights_for_rise(uplink, rise) @ guess)
     for _ in range(_MAX_STEPS):
-        beams = uplink.best_beams(duals)
+        may_prove = rise > 1e3
+        beams = uplink.best_beams(duals, rough=not may_prove)
         gains = uplink.gains(beams)
         coupling = uplink.coupling(gains)
         if (exact := coupling.fixed_point(duals)) is not None:
@@ -51,7 +52,7 @@ def first_design(uplink: Uplink, guess: Floats | None = None) -> Design | Confli
         balanced = balance(coupling, weights_for_rise(uplink, rise), duals)
         duals = balanced.duals
         proof = (
-            proof_of_infeasibility(uplink.problem, duals, coupling.matrix) if rise > 1e3 else None
+            proof_of_infeasibility(uplink.problem, duals, coupling.matrix) if may_prove else None
         )
         if proof is not None:
             return Conflict(beams, proof, balanced.blame())

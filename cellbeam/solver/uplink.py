@@ -9,7 +9,7 @@ from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.links import Group
 from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
-from cellbeam.solver.beam_finder import best_beams
+from cellbeam.solver.beam_finder import best_beams, rough_beams
 
 
 class Uplink:
@@ -38,7 +38,7 @@ class Uplink:
         noise = self.prices[group.stations, None, None] * np.eye(group.signals.shape[-1])
         return noise + self.problem.links.weighted_sums(duals, group.stations)
 
-    def best_beams(self, duals: Floats) -> Complexes:
+    def best_beams(self, duals: Floats, *, rough: bool = False) -> Complexes:
         beams = np.zeros((len(duals), self.problem.antenna_count), dtype=np.complex128)
         for group in self.groups:
             covariances, used = self.covariances(duals, group), slice(group.signals.shape[-1])
@@ -46,7 +46,8 @@ class Uplink:
                 found = pencil.top_eigenpairs(covariances, group.signals, group.owner)[1]
             else:
                 near = None if self._last_beams is None else self._last_beams[group.users, used]
-                found = best_beams(covariances, group.signals, group.owner, near)
+                find = rough_beams if rough else best_beams
+                found = find(covariances, group.signals, group.owner, near)
             beams[group.users, used] = found
         # Turning a beam rounds it, so that comes before its gains are taken.
         self._last_beams = pencil.with_real_lead(beams)
