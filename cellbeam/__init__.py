@@ -15,6 +15,7 @@ __all__ = [
     "__version__",
     "certify",
     "import_channels",
+    "import_draws",
     "load",
     "solve",
 ]
@@ -27,6 +28,7 @@ _HOMES = {
     "Result": "result",
     "certify": "certificate",
     "import_channels": "importing",
+    "import_draws": "importing",
     "load": "loading",
     "solve": "solver",
 }
@@ -34,7 +36,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from cellbeam.certificate import Certificate, certify
     from cellbeam.errors import InputError
-    from cellbeam.importing import import_channels
+    from cellbeam.importing import import_channels, import_draws
     from cellbeam.loading import load
     from cellbeam.problem import Problem
     from cellbeam.result import Result

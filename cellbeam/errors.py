@@ -1,6 +1,10 @@
 """The one error that users' input can raise."""
 
+import re
 from collections.abc import Sequence
+
+# Control codes, line breaks, what reorders the text after it, and what no encoding can hold.
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 class InputError(ValueError):
@@ -9,6 +13,11 @@ class InputError(ValueError):
 
 def printable(text: str) -> str:
     """Escape control characters, so that users' text cannot steer a terminal."""
+    return _CONTROLS.sub(lambda control: ascii(control[0])[1:-1], text)
+
+
+def spelled_out(text: str) -> str:
+    """Escape all that cannot be seen, for text in which it may be the fault."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 

@@ -27,8 +27,8 @@ def load_scenario(source: str | Path) -> Scenario:
     """
     with naming(source):
         path = _locate(source)
-        if path.suffix.lower() == ".csv":
-            raise InputError('a CSV file is not a scenario; name it in one, as positions = "…"')
+        if kind := {".csv": "CSV file", ".xlsx": "workbook"}.get(path.suffix.lower()):
+            raise InputError(f'a {kind} is not a scenario; name it in one, as positions = "…"')
         is_problem = _holds_arrays(path)
     return Scenario(read_problem(path), Settings()) if is_problem else read_scenario(path)
 

@@ -1,5 +1,7 @@
 """One way to open a file of arrays, whose kind is told from its content."""
 
+import math
+import mmap
 import zipfile
 from collections import deque
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ from cellbeam import limits
 from cellbeam.errors import InputError
 from cellbeam.files.matlab import BYTE_ORDERS, HEADER_BYTES, mat_entries
 from cellbeam.files.numpy import npy_entries, npz_entries
+from cellbeam.files.octave_text import MARKS, octave_text_entries
 from cellbeam.files.variables import Container, Entry, reporting_damage
 
 Kind = Literal["npy", "npz", "mat", "hdf5"]
@@ -25,7 +28,7 @@ _MAX_DEPTH = 8
 
 @dataclass(frozen=True)
 class ArrayFile:
-    kind: Kind  # "mat" for every MATLAB version
+    kind: Kind  # "mat" for all that MATLAB and Octave save
     entries: dict[str, Entry]
 
     def all_entries(self) -> dict[str, Entry]:
@@ -36,7 +39,9 @@ class ArrayFile:
         while waiting and allowance > 0:
             entry, depth = waiting.popleft()
             if isinstance(entry, Container) and depth <= _MAX_DEPTH:
-                members = entry.members(limits.MAX_BASE_STATIONS)
+                # A cell array may hold one array for each link.
+                most = limits.MAX_VARIABLES if entry.shape else limits.MAX_BASE_STATIONS
+                members = None if math.prod(entry.shape) > most else entry.members(most)
                 allowance -= limits.MAX_BASE_STATIONS if members is None else len(members)
                 found |= {member.name: member for member in members or ()}
                 waiting.extend((member, depth + 1) for member in members or ())
@@ -51,8 +56,13 @@ def holds_arrays(path: Path) -> bool:
 @contextmanager
 def open_arrays(path: str | Path) -> Iterator[ArrayFile]:
     """Lists the file's arrays. They can be read until the block ends."""
+    with Path(path).open("rb") as file, arrays_in(file) as arrays:
+        yield arrays
+
+
+@contextmanager
+def arrays_in(file: IO[bytes]) -> Iterator[ArrayFile]:
     with ExitStack() as stack:
-        file = stack.enter_context(Path(path).open("rb"))
         with reporting_damage():
             kind, walk = _opened(file, stack)
             entries = list(islice(walk, limits.MAX_VARIABLES + 1))
@@ -68,6 +78,8 @@ def _kind(start: bytes) -> Kind | None:
         return "npy"
     if any(start.startswith(_HDF5_MARK, offset) for offset in _HDF5_OFFSETS):
         return "hdf5"
+    if start.startswith(MARKS) and b"\n# type: " in start:
+        return "mat"
     return "mat" if start[HEADER_BYTES - 4 : HEADER_BYTES] in BYTE_ORDERS else None
 
 
@@ -81,14 +93,20 @@ def _opened(file: IO[bytes], stack: ExitStack) -> tuple[Kind, Iterator[Entry]]:
             return "npz", npz_entries(stack.enter_context(zipfile.ZipFile(file)))
         case "npy":
             return "npy", npy_entries(file)
+        case "mat" if start.startswith(MARKS):
+            text = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            return "mat", octave_text_entries(stack.enter_context(text))
         case "mat":
             return "mat", mat_entries(file)
         case "hdf5":
             import h5py
 
             from cellbeam.files.hdf5 import hdf5_entries, is_from_matlab
+            from cellbeam.files.octave_hdf5 import is_from_octave, octave_hdf5_entries
 
             root = stack.enter_context(h5py.File(file, "r"))
+            if is_from_octave(root):
+                return "mat", octave_hdf5_entries(root)
             is_matlab = start.startswith(b"MATLAB") or is_from_matlab(root)
             return "mat" if is_matlab else "hdf5", hdf5_entries(root, is_matlab)
     raise InputError(_what_else(start))
@@ -99,8 +117,12 @@ def _what_else(start: bytes) -> str:
         return "is empty"
     if start.startswith(b"MATLAB"):
         return "is damaged or cut short (nothing readable follows its MATLAB header)"
-    if start.startswith((b"# Created by Octave", b"Octave-1-")):
-        return "is in Octave's own format; write it with save -v7"
+    if start.startswith(MARKS):
+        return "is in Octave's own format, but holds no variable"
+    if start.startswith(b"Octave-1-"):
+        return "is in Octave's own format for save -binary; write it with save -v7"
+    if start.startswith(b"\x1f\x8b"):
+        return "is compressed with gzip, as by Octave's save -zip; unpack it with gunzip"
     if start.startswith(b"version https://git-lfs"):
         return "is a Git LFS pointer, not the data; run git lfs pull"
     if start.startswith(b"\x80"):

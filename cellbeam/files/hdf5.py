@@ -1,6 +1,5 @@
 """Reads HDF5 files, and MATLAB v7.3, which is HDF5 with every array's axes reversed."""
 
-import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -9,16 +8,25 @@ import h5py
 import numpy as np
 
 from cellbeam import limits
+from cellbeam.files.hdf5_data import read_strings, read_whole, storage_fault
 from cellbeam.files.matlab import OBJECT, SPARSE
-from cellbeam.files.variables import Array, Container, Entry, Unreadable, Variable, matlab_text
+from cellbeam.files.variables import (
+    Array,
+    Container,
+    Entry,
+    Unreadable,
+    Variable,
+    empty_variable,
+    matlab_text,
+)
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
-_ELSEWHERE = "points to data elsewhere, which is never followed; give the array itself"
+ELSEWHERE = "points to data elsewhere, which is never followed; give the array itself"
 
 
 def is_from_matlab(file: h5py.File) -> bool:
     """For a file that has lost MATLAB's header."""
-    return any("MATLAB_class" in file[key].attrs for key in file if _is_own(file, key))
+    return any("MATLAB_class" in file[key].attrs for key in file if is_own(file, key))
 
 
 def hdf5_entries(group: h5py.Group, is_matlab: bool, owner: str = "") -> Iterator[Entry]:
@@ -26,8 +34,8 @@ def hdf5_entries(group: h5py.Group, is_matlab: bool, owner: str = "") -> Iterato
         name = f"{owner}{'.' if is_matlab else '/'}{key}" if owner else str(key)
         if is_matlab and name.startswith("#"):
             continue  # the insides of cell arrays and objects
-        if not _is_own(group, key):
-            yield Unreadable(name, _ELSEWHERE)
+        if not is_own(group, key):
+            yield Unreadable(name, ELSEWHERE)
             continue
         node = group[key]
         entry = _entry(node, name, is_matlab)
@@ -39,7 +47,7 @@ def hdf5_entries(group: h5py.Group, is_matlab: bool, owner: str = "") -> Iterato
             yield entry
 
 
-def _is_own(group: h5py.Group, key: str) -> bool:
+def is_own(group: h5py.Group, key: str) -> bool:
     # Even a soft link may lead through an external one to any file on the machine.
     return isinstance(group.get(key, getlink=True), h5py.HardLink)
 
@@ -61,31 +69,34 @@ def _entry(node: Any, name: str, is_matlab: bool) -> Entry:
     if isinstance(node, h5py.Group):
         walk = partial(hdf5_entries, node, is_matlab, name)
         return Container(name, "struct" if is_matlab else "group", walk)
-    if not isinstance(node, h5py.Dataset) or node.shape is None:
-        return Unreadable(name, "holds no data")
-    if node.external or node.is_virtual:
-        return Unreadable(name, _ELSEWHERE)
-    # A chunk is unpacked whole, however little of it the array fills.
-    chunk_size = math.prod(node.chunks or ())
-    if chunk_size > node.size and chunk_size * node.dtype.itemsize > limits.MAX_SMALL_ARRAY_BYTES:
-        return Unreadable(name, f"is stored in chunks of {list(node.chunks)}, far past its size")
+    if fault := dataset_fault(node):
+        return Unreadable(name, fault)
     if node.attrs.get("MATLAB_empty", 0):
-        return Variable(name, (0, 0), np.dtype(float), lambda: np.empty((0, 0)))
+        return empty_variable(name)
     if is_matlab and _holds_references(node):
         if 8 * node.size > limits.MAX_SMALL_ARRAY_BYTES:
             return Unreadable(name, f"is a cell array of {node.size:,} cells, which is too many")
-        return Container(name, "cell array", partial(_cells, node, name + "{", "}"))
-    return _array(node, name, is_matlab)
+        walk = partial(_cells, node, name + "{", "}")
+        return Container(name, "cell array", walk, node.shape[::-1])
+    return dataset_entry(node, name, is_matlab)
+
+
+def dataset_fault(node: Any) -> str | None:
+    if not isinstance(node, h5py.Dataset) or node.shape is None:
+        return "holds no data"
+    return ELSEWHERE if node.external or node.is_virtual else storage_fault(node)
 
 
 def _cells(dataset: h5py.Dataset, before: str, after: str) -> Iterator[Entry]:
     """Each is named by its index, between these two texts."""
-    for index, reference in enumerate(np.ravel(dataset[()]), start=1):
+    for index, reference in enumerate(read_whole(dataset).ravel(), start=1):
         yield _entry(dataset.file[reference], f"{before}{index}{after}", is_matlab=True)
 
 
-def _array(dataset: h5py.Dataset, name: str, is_matlab: bool) -> Entry:
+def dataset_entry(dataset: h5py.Dataset, name: str, is_matlab: bool) -> Entry:
     stored = dataset.dtype
+    if stored.kind == "O" and h5py.check_string_dtype(stored):
+        return Variable(name, dataset.shape, np.dtype("S1"), partial(read_strings, dataset))
     fields = {field.lower(): field for field in stored.names or ()}
     pairs = [[fields[key] for key in keys] for keys in _COMPLEX_FIELDS if {*keys} == {*fields}]
     parts = pairs[0] if pairs and all(stored[key].kind in "iuf" for key in pairs[0]) else None
@@ -98,7 +109,7 @@ def _array(dataset: h5py.Dataset, name: str, is_matlab: bool) -> Entry:
     is_text = is_matlab and _matlab_class(dataset) == "char"
 
     def load() -> Array:
-        values = np.asarray(dataset[()])
+        values = read_whole(dataset)
         if parts:
             real, imaginary = (values[part] for part in parts)
             values = real.astype(dtype)

@@ -23,6 +23,7 @@ from cellbeam.files.variables import (
     Shape,
     Unreadable,
     Variable,
+    empty_variable,
     matlab_text,
 )
 
@@ -137,7 +138,7 @@ def _entry(stream: _Stream, name: str = "") -> tuple[Entry, int]:
     if code != _MATRIX:
         raise ValueError("a variable does not start as one")
     if size == 0:
-        return Variable(name, (0, 0), np.dtype(float), lambda: np.empty((0, 0))), end
+        return empty_variable(name), end
     flags = int(stream.element()[0])
     kind = flags & 0xFF
     shape = () if kind == _OPAQUE else tuple(int(length) for length in stream.element())
@@ -156,7 +157,9 @@ def _entry(stream: _Stream, name: str = "") -> tuple[Entry, int]:
     if size > limits.MAX_ARRAY_BYTES:
         return Unreadable(name, f"is past the limit of {limits.MAX_ARRAY_BYTES >> 20} MiB"), end
     walk = partial(_members, stream, start, name, math.prod(shape), kind == _STRUCT)
-    return Container(name, "struct" if kind == _STRUCT else "cell array", walk), end
+    if kind == _STRUCT:
+        return Container(name, "struct", walk), end
+    return Container(name, "cell array", walk, shape), end
 
 
 def _label(codes: Array) -> str:

@@ -12,6 +12,7 @@ from cellbeam import values as checks
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.arrays import ArrayFile, open_arrays
 from cellbeam.files.link_arrays import LINK_KEYS, read_links, write_links
+from cellbeam.files.units import key_advice, split_unit
 from cellbeam.files.validation import closest, naming
 from cellbeam.files.variables import Array, Container, Entry, fitted, require_array
 from cellbeam.maths.links import Links
@@ -19,6 +20,7 @@ from cellbeam.problem import Problem, assembled, derived
 from cellbeam.values import DBM_KEYS, from_matlab_numbering, watts_from_dbm
 
 FORMAT_VERSION = 2  # 1 holds only `R`, and is still written wherever it will do
+DRAWS_MARK = "draws_format_version"  # only a file of many draws has it
 REQUIRED_KEYS = ("R", "serving_bs", "sinr_target_db", "noise_w")
 OPTIONAL_KEYS = (
     "max_power_w",
@@ -39,30 +41,35 @@ _NOT_NAMES = "user_names must be a list of strings, one for each user"
 def read_problem(path: str | Path) -> Problem:
     """Read a problem file, unpickling nothing. Raises InputError, starting with the file's name."""
     with naming(path), open_arrays(path) as file:
-        if file.kind in _NOT_PROBLEMS:
-            raise InputError(f"{_NOT_PROBLEMS[file.kind]}; cellbeam import makes a problem of it")
-        if "format_version" in file.entries:
-            _check_version(require_array(file.entries["format_version"]).read())
-        _check_keys(file.entries)
-        values = read_values(file, (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS))
-        extras = read_values(file, _LINK_EXTRAS)
-        try:
-            if "R" in file.entries:
-                links = _read_array(file, extras.get("bs_antennas"))
-            else:
-                links = read_links(file, extras.get("bs_antennas"), np.size(values["serving_bs"]))
-            if file.kind == "mat":
-                values["serving_bs"] = from_matlab_numbering(
-                    values["serving_bs"], len(links.antennas)
-                )
-            problem = assembled(links, **values)
-            return _with_floor(
-                derived(problem, is_array=links.is_even and "R" in file.entries), extras
-            )
-        except InputError as error:
-            is_indexed = file.kind == "mat" and re.search(r"\w\[\d", str(error))
-            hint = "; these indices count from 0, so add 1 in MATLAB" if is_indexed else ""
-            raise InputError(f"{error}{hint}") from None
+        return problem_in(file)
+
+
+def problem_in(file: ArrayFile) -> Problem:
+    if DRAWS_MARK in file.entries:
+        raise InputError(
+            "holds many draws, which cellbeam sweep runs; "
+            "for one problem, import with an index in place of draw"
+        )
+    if file.kind in _NOT_PROBLEMS:
+        raise InputError(f"{_NOT_PROBLEMS[file.kind]}; cellbeam import makes a problem of it")
+    if "format_version" in file.entries:
+        _check_version(require_array(file.entries["format_version"]).read())
+    _check_keys(file.entries)
+    values = read_values(file, (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS))
+    extras = read_values(file, _LINK_EXTRAS)
+    try:
+        if "R" in file.entries:
+            links = _read_array(file, extras.get("bs_antennas"))
+        else:
+            links = read_links(file, extras.get("bs_antennas"), np.size(values["serving_bs"]))
+        if file.kind == "mat":
+            values["serving_bs"] = from_matlab_numbering(values["serving_bs"], len(links.antennas))
+        problem = assembled(links, **values)
+        return _with_floor(derived(problem, is_array=links.is_even and "R" in file.entries), extras)
+    except InputError as error:
+        is_indexed = file.kind == "mat" and re.search(r"\w\[\d", str(error))
+        hint = "; these indices count from 0, so add 1 in MATLAB" if is_indexed else ""
+        raise InputError(f"{error}{hint}") from None
 
 
 def _read_array(file: ArrayFile, antennas: Array | None) -> Links:
@@ -140,12 +147,17 @@ def _check_keys(names: Collection[str]) -> None:
             match = closest(key, unknown)
             held = listed(list(names))
             clue = f"is {match} meant to be it?" if match else f"the file holds {held}"
+            if match and split_unit(match)[1] not in ("", split_unit(key)[1]):
+                clue = f"if {match} is meant to be it, convert its unit too"
             advice = " (cellbeam import reads other layouts)" if unknown and not match else ""
             raise InputError(printable(f"the array {key} is missing; {clue}{advice}"))
     absent = [key for key in (*OPTIONAL_KEYS, "link_floor_db") if key not in present]
     for name in unknown:
         meant = "max_power_w" if _CAP_NAME.match(name) else closest(name, absent, cutoff=0.87)
         if meant in absent:
+            if split_unit(name)[1] not in ("", "dbm", split_unit(meant)[1]):
+                remedy = key_advice(f"{split_unit(meant)[0]}_{split_unit(name)[1]}", KEYS)
+                raise InputError(f"unknown array {printable(name)}; {remedy}")
             meant = "max_power_dbm" if "dbm" in name.lower() else meant
             raise InputError(
                 f"unknown array {printable(name)}; did you mean {meant}? Rename it or remove it"

@@ -5,7 +5,7 @@ import re
 import tomllib
 from pathlib import Path
 
-from cellbeam.errors import InputError, printable
+from cellbeam.errors import InputError, spelled_out
 from cellbeam.files.validation import Model, naming, validate
 
 __all__ = ["read_text", "read_toml", "validate"]
@@ -92,4 +92,4 @@ def _excerpt(text: str, message: str) -> str:
         return ""
     code = line.partition("#")[0]
     hints = (f"; {hint}" for pattern, hint in _SYNTAX_HINTS if re.search(pattern, code))
-    return f": `{printable(line)}`{next(hints, '')}"
+    return f": `{spelled_out(line)}`{next(hints, '')}"

@@ -10,7 +10,8 @@ from typing import TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from cellbeam.errors import InputError, printable
+from cellbeam.errors import InputError, printable, spelled_out
+from cellbeam.files.units import key_advice
 
 Model = TypeVar("Model", bound=BaseModel)
 Key = tuple[str | int, ...]  # ("user", 2, "x_m") is shown as user[2].x_m
@@ -44,7 +45,7 @@ def validate(model_class: type[Model], data: Mapping[str, object], place: str | 
         try:
             model = model_class.model_validate(data)
         except ValidationError as error:
-            raise InputError(printable(_describe(model_class, data, error.errors()))) from None
+            raise InputError(spelled_out(_describe(model_class, data, error.errors()))) from None
         # Strict mode would catch these, but it also refuses text for paths and lists for tuples.
         for key in _booleans_read_as_numbers(data, model, ()):
             raise InputError(printable(f"{_dotted(key)}: must be a number, not true or false"))
@@ -161,8 +162,8 @@ def _advice(model_class: type[BaseModel], key: Key) -> str:
         return "it belongs at the top of the file, above the first table"
     if homes:
         return f"it belongs in the table {' or '.join(map(_dotted, homes[::-1]))}"
-    if match := closest(name, siblings):
-        return f"did you mean {match}?"
+    if advice := key_advice(name, siblings):
+        return advice
     return f"the keys here are {', '.join(siblings)}" if siblings else "remove it"
 
 

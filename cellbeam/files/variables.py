@@ -70,6 +70,7 @@ class Container:
     name: str
     kind: str
     walk: Callable[[], Iterator["Entry"]]
+    shape: Shape = ()  # of a cell array, whose cells are walked column by column
 
     def members(self, most: int) -> list["Entry"] | None:
         """None if there are more than `most`."""
@@ -87,6 +88,10 @@ class Unreadable:
 
 
 Entry = Variable | Container | Unreadable
+
+
+def empty_variable(name: str) -> Variable:
+    return Variable(name, (0, 0), np.dtype(float), lambda: np.empty((0, 0)))
 
 
 def require_array(entry: Entry) -> Variable:

@@ -1,4 +1,4 @@
-"""What each axis of a channel array means, and how the array becomes correlation matrices."""
+"""What each axis of a channel array means."""
 
 import math
 import re
@@ -6,23 +6,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
-from cellbeam.arrays import Complexes, Floats, adjoint, from_db
 from cellbeam.errors import InputError, printable
 from cellbeam.files.validation import closest
-from cellbeam.files.variables import Array, Shape, fitted
+from cellbeam.files.variables import Shape, fitted
 
-ROLES = ("bs", "cell", "user", "sample", "path", "ant")  # in the order that they are worked on
+# In the order that they are worked on.
+ROLES = ("bs", "cell", "user", "sample", "path", "ant", "reim", "draw")
+LINK_ROLES = ROLES[:3]
 
-_LINK_ROLES = ROLES[:3]
-_BLOCK_ENTRIES = 2**21  # widened to double precision at a time
 _OTHER_NAMES = {
     "bs": ("tx", "ap", "gnb", "site"),
     "user": ("rx", "ue"),
     "sample": ("batch", "time", "freq", "subcarrier", "snapshot", "realization", "rx_ant"),
     "path": ("tap",),
     "ant": ("antenna", "tx_ant"),
+    "reim": ("complex", "iq", "part", "real"),
+    "draw": ("drop", "setup"),
 }
 
 Role = str | int  # a number picks that index
@@ -31,7 +30,7 @@ Role = str | int  # a number picks that index
 def parse_roles(axes: str | Sequence[Role]) -> tuple[Role, ...]:
     words = re.findall(r"[^\s,\[\]()]+", axes) if isinstance(axes, str) else map(str, axes)
     roles = tuple(_role(word.strip().lower()) for word in words)
-    for role in _LINK_ROLES:
+    for role in (*LINK_ROLES, "reim", "draw"):
         if roles.count(role) > 1:
             raise InputError(f"only one axis can be {role}")
     if roles.count("ant") not in (1, 2):
@@ -77,6 +76,8 @@ class Axes:
         axes = cls(roles, lengths)
         if len(set(axes._lengths("ant"))) > 1:
             raise InputError(f"read as {axes}, has two ant axes of different lengths")
+        if "reim" in roles and axes.count("reim") != 2:
+            raise InputError(f"read as {axes}, has no pair of real and imaginary parts")
         return axes
 
     def __str__(self) -> str:
@@ -102,59 +103,24 @@ class Axes:
 
     def gain_shape(self, given: Shape) -> Shape:
         """The shape in which gains of shape `given` broadcast against the channels."""
-        links = [role in _LINK_ROLES for role in self.roles]
-        picked = [role in _LINK_ROLES or isinstance(role, int) for role in self.roles]
-        all_but_ant = [role != "ant" for role in self.roles]
+        links = [role in LINK_ROLES for role in self.roles]
+        picked = [role in LINK_ROLES or isinstance(role, int) for role in self.roles]
+        all_but_ant = [role not in ("ant", "reim") for role in self.roles]
         for kept in (links, picked, all_but_ant, [False] * len(links)):
             shape = tuple(n if keep else 1 for n, keep in zip(self.shape, kept, strict=True))
             if [n for n in shape if n != 1] == [n for n in given if n != 1]:
                 return shape
-        roles = [str(role) for role in self.roles if role in _LINK_ROLES]
+        roles = [str(role) for role in self.roles if role in LINK_ROLES]
         lengths = [self.count(role) for role in roles]
         raise InputError(
             f"has shape {list(given)}; it must be {lengths}, one gain for each "
             f"[{', '.join(roles)}], in the order of the channels' axes"
         )
 
-    def correlations(self, channels: Array, gain_db: Floats | None) -> Complexes:
-        """`R[M, U, N, N]`, with the users cell by cell, taking each vector as `h` in `hᴴx`."""
-        links = self._arranged(channels.reshape(self.shape))
-        antennas, user_count = self.antenna_count, self.user_count
-        R = np.empty((len(links), user_count, antennas, antennas), dtype=np.complex128)
-        step = max(_BLOCK_ENTRIES // max(links[0, 0, 0].size, antennas**2), 1)
-        # Whatever overflows is named later, with its link, when the problem is checked.
-        with np.errstate(all="ignore"):
-            scales = None
-            if gain_db is not None:
-                scale = from_db(gain_db if self.holds_matrices else gain_db / 2)
-                scales = self._arranged(np.broadcast_to(scale, self.shape))
-            for bs in range(len(links)):
-                for first in range(0, user_count, step):
-                    users = np.arange(first, min(first + step, user_count))
-                    where = np.divmod(users, self.count("user"))
-                    block = links[bs][where].astype(np.complex128)
-                    if scales is not None:
-                        block *= scales[bs][where]
-                    R[bs, users] = self._summed(block) / self.count("sample")
-        return R
-
-    def _summed(self, block: Complexes) -> Complexes:
-        antennas = self.antenna_count
-        if self.holds_matrices:
-            total: Complexes = block.reshape(len(block), -1, antennas, antennas).sum(axis=1)
-            return total
-        columns = block.reshape(len(block), -1, antennas).swapaxes(1, 2)
-        return columns @ adjoint(columns)
-
-    def _arranged(self, array: Array) -> Array:
-        """A view as `[bs, cell, user, samples and paths…, ant…]`."""
-        array = array[tuple(role if isinstance(role, int) else slice(None) for role in self.roles)]
-        roles = [role for role in self.roles if isinstance(role, str)]
-        for role in _LINK_ROLES:
-            if role not in roles:
-                array, roles = array[..., None], [*roles, role]
-        # The sort is stable, so a matrix's rows stay ahead of its columns.
-        return array.transpose(sorted(range(len(roles)), key=lambda axis: ROLES.index(roles[axis])))
+    def picking(self, role: str, index: int) -> Self:
+        """With one index in place of the axis that has this role."""
+        roles = tuple(index if other == role else other for other in self.roles)
+        return type(self)(roles, self.shape)
 
     def _lengths(self, role: str) -> list[int]:
         return [n for other, n in zip(self.roles, self.shape, strict=True) if other == role]

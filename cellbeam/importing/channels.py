@@ -1,6 +1,7 @@
 """Turns channels in any layout into a problem."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -9,14 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cellbeam import limits
-from cellbeam.arrays import Complexes, Floats, Indices, traces
-from cellbeam.channels import check_size
-from cellbeam.errors import InputError, listed, printable
+from cellbeam.arrays import Floats
+from cellbeam.channels import check_counts, check_size
+from cellbeam.errors import InputError, printable
 from cellbeam.files.validation import naming
 from cellbeam.files.variables import Variable
+from cellbeam.importing.assembling import problem_of
 from cellbeam.importing.axes import Axes, Role, parse_roles
-from cellbeam.importing.choosing import stacked
-from cellbeam.importing.presets import find_convention, find_preset
+from cellbeam.importing.choosing import is_octaves_own, stacked
+from cellbeam.importing.correlating import Correlator
+from cellbeam.importing.doubts import reading_doubts
+from cellbeam.importing.joining import Joined, joined
+from cellbeam.importing.presets import Preset, find_convention, find_preset
 from cellbeam.importing.sources import ChannelSource, Source, from_memory, open_source
 from cellbeam.problem import Problem
 from cellbeam.values import from_matlab_numbering
@@ -37,6 +42,7 @@ class Request:
     sinr_target_db: ArrayLike | None = None
     noise_w: ArrayLike | None = None
     max_power_w: ArrayLike | None = None
+    link_floor_db: float | None = None
     drop_unreachable: bool = False
 
 
@@ -48,11 +54,11 @@ class Imported:
     channels_name: str
     gain_name: str | None
     axes: Axes
-    is_complex: bool
     convention: str
     defaulted: tuple[str, ...]  # keys of DEFAULTS
     unused_serving_bs: bool
     dropped_users: list[str]
+    doubts: list[str]
 
 
 def import_channels(
@@ -67,6 +73,7 @@ def import_channels(
     sinr_target_db: ArrayLike | None = None,
     noise_w: ArrayLike | None = None,
     max_power_w: ArrayLike | None = None,
+    link_floor_db: float | None = None,
     drop_unreachable: bool = False,
 ) -> Problem:
     """The problem for channel samples or correlation matrices in any layout.
@@ -74,16 +81,23 @@ def import_channels(
     Args:
         source: an array, an `.npy`, `.npz`, `.mat` or `.h5` file, or a list with one for each BS.
         axes: the role of each axis: `bs`, `cell`, `user`, `ant`, `sample` (averaged), `path`
-            (summed in power), or an index to pick. Two `ant` axes mean correlation matrices.
-        preset: `textbook`, `sionna` or `deepmimo`, in place of `axes` and `convention`.
+            (summed in power, as if the paths faded independently, which ray-traced ones do not),
+            `reim` (real and imaginary parts), or an index to pick. Two `ant` axes mean
+            correlation matrices.
+        preset: such as `textbook`, `sionna` or `quadriga`, in place of `axes` and `convention`.
         convention: `hHx` if a user receives `hᴴx`, or `Hx` if it receives `Hx`.
         var: the variable in the file, or one for each BS. `*` matches any text.
         gain_db: each link's gain, if it is kept apart: an array, or a variable's name.
         serving_bs: `[U]`, or a variable's name. By default the cell's BS, or else the strongest.
         sinr_target_db, noise_w, max_power_w: by default the file's, or else −10, 1e-12 and no cap.
+        link_floor_db: leave out the links that are more than this far below a user's own.
         drop_unreachable: leave out users with no path from any BS, rather than refuse them.
 
-    Raises InputError, naming the place and the cause.
+    Raises InputError, naming the place and the cause. Logs a warning if the array looks misread.
+
+    >>> H = np.full((2, 3, 4, 10), 1e-5)  # 2 BSs, 3 users, 4 antennas, 10 samples
+    >>> import_channels(H, "bs,user,ant,sample", convention="Hx", noise_w=1e-12)
+    <Problem: 2 base stations, 3 users, 4 antennas>
     """
     request = Request(
         axes=axes,
@@ -95,18 +109,41 @@ def import_channels(
         sinr_target_db=sinr_target_db,
         noise_w=noise_w,
         max_power_w=max_power_w,
+        link_floor_db=link_floor_db,
         drop_unreachable=drop_unreachable,
     )
-    return run_import(source, request).problem
+    for imported in _logged(run_import(source, request)):
+        if "draw" in imported.axes.roles:
+            raise InputError("axes: a draw axis gives many problems, which import_draws returns")
+    return imported.problem
 
 
-def run_import(source: Source, request: Request) -> Imported:
+def import_draws(source: Source, axes: str | Sequence[str | int], **options: Any) -> list[Problem]:
+    """One problem for each index of the axis named `draw`, as `testbed.sweep` takes them.
+
+    The arguments are those of `import_channels`. `serving_bs` may also be `[draws, U]`.
+
+    >>> H = np.full((5, 2, 3, 4), 1e-5)  # 5 draws, 2 BSs, 3 users, 4 antennas
+    >>> len(import_draws(H, "draw,bs,user,ant", convention="Hx"))
+    5
+    """
+    return [each.problem for each in _logged(run_import(source, Request(axes=axes, **options)))]
+
+
+def _logged(draws: Iterator[Imported]) -> Iterator[Imported]:
+    for draw, imported in enumerate(draws):
+        for doubt in () if draw else imported.doubts:
+            logging.getLogger("cellbeam").warning("check the import: %s", doubt)
+        yield imported
+
+
+def run_import(source: Source, request: Request) -> Iterator[Imported]:
+    """Each draw in turn. Without a `draw` axis there is one."""
     preset = find_preset(request.preset)
-    axis_names = preset.axes if request.axes is None else request.axes
-    if axis_names is None:
+    if request.axes is None and not preset.layouts:
         raise InputError("name the array's axes, or a preset")
     with naming("axes"):
-        roles = parse_roles(axis_names)
+        roles = parse_roles(preset.layouts[-1] if request.axes is None else request.axes)
     convention = find_convention(request.convention, preset, roles.count("ant") == 2)
     with open_source(source, "bs" in roles) as opened:
         gain_db = request.gain_db
@@ -118,29 +155,40 @@ def run_import(source: Source, request: Request) -> Imported:
         gains = None if gain_db is None else _companion(opened, "gain_db", gain_db)
         serving = request.serving_bs
         servers = None if serving is None else _companion(opened, "serving_bs", serving)
-        values = _values(opened, request)
+        given = _values(opened, request)
+        values = DEFAULTS | given
 
         with naming(opened.files[0].path) if len(opened.files) == 1 else nullcontext():
-            channels, axes = _fitted(arrays, roles, opened.is_matlab)
-            link_gains_db = None if gains is None else _gains_db(gains, axes)
-            R = axes.correlations(channels.read(limits.MAX_ARRAY_BYTES), link_gains_db)
-            if convention == "Hx":
-                np.conjugate(R, out=R)
-            from_one = opened.is_matlab and isinstance(serving, str)
-            problem, dropped_users = _problem(
-                R, _serving_bs(R, axes, servers, from_one), DEFAULTS | values, request
-            )
-        return Imported(
-            problem=problem,
-            channels_name=channels.name,
-            gain_name=gains.name if gains else None,
-            axes=axes,
-            is_complex=channels.dtype.kind == "c",
-            convention=convention,
-            defaulted=tuple(key for key in DEFAULTS if key not in values),
-            unused_serving_bs=serving is None and opened.holds("serving_bs"),
-            dropped_users=dropped_users,
-        )
+            if request.axes is None:
+                roles = _presets_roles(preset, arrays, opened)
+            channels, axes, bs_antennas = _fitted(arrays, roles, opened, "link_floor_db" in values)
+            if opened.is_matlab and is_octaves_own(arrays[0].name):
+                _refuse_transposed(arrays[0].name, axes, convention)
+            gains_db = None if gains is None else _gains_db(gains, axes.picking("draw", 0))
+            from_one = opened.is_matlab and isinstance(serving, str) and not is_octaves_own(serving)
+            serving_bs = None if servers is None else _serving_bs(servers, axes, from_one)
+            array = channels.read(limits.MAX_ARRAY_BYTES)
+            doubts = list(reading_doubts(array, axes, opened.is_plain_hdf5))
+            for draw in range(axes.count("draw")):
+                with naming(f"draw {draw}") if "draw" in roles else nullcontext():
+                    problem, dropped_users = problem_of(
+                        Correlator(array, axes.picking("draw", draw), gains_db, convention),
+                        bs_antennas,
+                        None if serving_bs is None else serving_bs[draw],
+                        values,
+                        request.drop_unreachable,
+                    )
+                yield Imported(
+                    problem=problem,
+                    channels_name=channels.name,
+                    gain_name=gains.name if gains else None,
+                    axes=axes,
+                    convention=convention,
+                    defaulted=tuple(key for key in DEFAULTS if key not in given),
+                    unused_serving_bs=serving is None and opened.holds("serving_bs"),
+                    dropped_users=dropped_users,
+                    doubts=doubts,
+                )
 
 
 def _companion(source: ChannelSource, key: str, given: str | ArrayLike) -> Variable:
@@ -151,30 +199,44 @@ def _companion(source: ChannelSource, key: str, given: str | ArrayLike) -> Varia
 
 
 def _values(source: ChannelSource, request: Request) -> dict[str, Any]:
-    given = {key: getattr(request, key) for key in (*DEFAULTS, "max_power_w")}
+    given = {key: getattr(request, key) for key in (*DEFAULTS, "max_power_w", "link_floor_db")}
     absent = [key for key, value in given.items() if value is None]
     stored = source.values([*absent, "user_names"])
     return stored | {key: value for key, value in given.items() if value is not None}
 
 
+def _presets_roles(
+    preset: Preset, arrays: list[Variable], source: ChannelSource
+) -> tuple[Role, ...]:
+    """If none of its layouts fits, the error that follows names the last."""
+    largest = max(arrays, key=lambda array: len(array.shape))
+    layout = preset.layout_for(largest, bool(source.cell_shape(arrays)), source.is_matlab)
+    return parse_roles(layout or preset.layouts[-1])
+
+
 def _fitted(
-    arrays: list[Variable], roles: tuple[Role, ...], is_matlab: bool
-) -> tuple[Variable, Axes]:
+    arrays: list[Variable], roles: tuple[Role, ...], source: ChannelSource, has_floor: bool
+) -> Joined:
     """The channels as one array, checked against the limits before any of it is read."""
-    channels = arrays[0] if len(arrays) == 1 else stacked(arrays)
-    if len(arrays) > 1 and "bs" in roles:
-        raise InputError(
-            printable(f"{channels.name}: several arrays mean one for each BS, so no axis can be bs")
-        )
-    with naming(channels.name):
-        axes = Axes.of(roles, arrays[0].shape, is_matlab)
-    if len(arrays) > 1:
-        axes = Axes(("bs", *roles), (len(arrays), *axes.shape))
+    channels, axes, _ = whole = joined(arrays, source.cell_shape(arrays), roles, source.is_matlab)
     with naming(f"{channels.name}, read as {axes}"):
         if "cell" in roles and axes.count("cell") != axes.count("bs"):
             raise InputError("there must be as many cells as base stations")
-        check_size(axes.count("bs"), axes.user_count, axes.antenna_count)
-    return channels, axes
+        if "reim" in roles and channels.dtype.kind == "c":
+            raise InputError("is complex already, so no axis can be reim")
+        check = check_counts if has_floor else check_size
+        check(axes.count("bs"), axes.user_count, axes.antenna_count)
+    return whole
+
+
+def _refuse_transposed(name: str, axes: Axes, convention: str) -> None:
+    if axes.holds_matrices and convention == "hHx":
+        raise InputError(
+            printable(
+                f"{name} holds each matrix transposed, which would mirror every beam; name "
+                f"{name.rpartition('/')[0]} instead, with its axes in the order of size()"
+            )
+        )
 
 
 def _gains_db(gains: Variable, axes: Axes) -> Floats:
@@ -186,33 +248,9 @@ def _gains_db(gains: Variable, axes: Axes) -> Floats:
     return values.astype(np.float64).reshape(shape)
 
 
-def _serving_bs(R: Complexes, axes: Axes, given: Variable | None, from_one: bool) -> ArrayLike:
-    if given is not None:
-        return from_matlab_numbering(given.read(), len(R)) if from_one else given.read()
-    if "cell" in axes.roles:
-        return np.arange(axes.user_count) // axes.count("user")
-    strongest: Indices = traces(R).argmax(axis=0)
-    return strongest
-
-
-def _problem(
-    R: Complexes, serving_bs: ArrayLike, values: dict[str, Any], request: Request
-) -> tuple[Problem, list[str]]:
-    """With the labels of the users that were dropped."""
-    user_count, antennas = R.shape[1:3]
-    unreachable = ~R.any(axis=(0, 2, 3))
-    if not unreachable.any():
-        return Problem(R, serving_bs, **values), []
-    if unreachable.all():
-        raise InputError("every channel is zero")
-    # With stand-in links, any other fault is reported in the numbering that the user knows.
-    R[:, unreachable] = np.eye(antennas)
-    names = values.get("user_names") or [f"user {user}" for user in range(user_count)]
-    whole = Problem(R, serving_bs, **values | {"user_names": names})
-    dropped = [whole.user_label(user) for user in np.flatnonzero(unreachable).tolist()]
-    if not request.drop_unreachable:
-        raise InputError(
-            f"no BS has any path to {printable(listed(dropped))}; "
-            "--drop-unreachable leaves such users out"
-        )
-    return whole.with_users(~unreachable), dropped
+def _serving_bs(given: Variable, axes: Axes, from_one: bool) -> Sequence[ArrayLike]:
+    """For each draw."""
+    numbers = from_matlab_numbering(given.read(), axes.count("bs")) if from_one else given.read()
+    if "draw" in axes.roles and given.shape == (axes.count("draw"), axes.user_count):
+        return list(numbers)
+    return [numbers] * axes.count("draw")

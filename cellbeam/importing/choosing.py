@@ -1,5 +1,6 @@
 """Finds the arrays that a user means, among all that a file holds."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -18,6 +19,16 @@ from cellbeam.files.variables import (
     require_array,
 )
 
+_STORED = "/value"  # where Octave's HDF5 format keeps a variable, with its axes reversed
+
+
+def is_octaves_own(name: str) -> bool:
+    return name.endswith(_STORED)
+
+
+def _as_stored(array: Variable) -> Variable:
+    return Variable(array.name + _STORED, array.shape[::-1], array.dtype, lambda: array.load().T)
+
 
 def in_natural_order(names: Iterable[str]) -> list[str]:
     """With bs2 ahead of bs10."""
@@ -27,20 +38,27 @@ def in_natural_order(names: Iterable[str]) -> list[str]:
 def named(entries: Mapping[str, Entry], name: str) -> list[Variable]:
     """The array of this name, the cells of this cell array, or all that its `*`s match."""
     name = name if name in entries else name.removeprefix("/")
+    if name not in entries and is_octaves_own(name) and name.removesuffix(_STORED) in entries:
+        return [_as_stored(numeric(entries[name.removesuffix(_STORED)]))]
     entry = entries.get(name)
     if isinstance(entry, Container) and f"{name}{{1}}" in entries:
         names = [key for key in entries if re.fullmatch(rf"{re.escape(name)}{{\d+}}", key)]
     elif entry is not None:
         names = [name]
     else:
-        pattern = re.compile(".*".join(map(re.escape, name.split("*"))), re.DOTALL)
-        names = [key for key in entries if pattern.fullmatch(key)]
-        names = [key for key in names if not isinstance(entries[key], Container)]
+        names = matching(entries, name)
     if not names:
         match = closest(name, entries)
         advice = f"did you mean {match}?" if match else f"it holds {listed(list(entries))}"
         raise InputError(printable(f"has no variable {name}; {advice}"))
     return [numeric(entries[key]) for key in in_natural_order(names)]
+
+
+def matching(entries: Mapping[str, Entry], name: str) -> list[str]:
+    """`*` matches any text. Containers are left out."""
+    pattern = re.compile(".*".join(map(re.escape, name.split("*"))), re.DOTALL)
+    found = [key for key in entries if pattern.fullmatch(key)]
+    return [key for key in found if not isinstance(entries[key], Container)]
 
 
 def candidates(entries: Mapping[str, Entry], others: Sequence[str | None] = ()) -> list[Variable]:
@@ -55,12 +73,26 @@ def candidates(entries: Mapping[str, Entry], others: Sequence[str | None] = ()) 
     ]
 
 
+def cell_arrays(entries: Mapping[str, Entry]) -> dict[str, list[Variable]]:
+    """Those whose cells are all arrays of numbers, by name."""
+    found = {}
+    for name, entry in entries.items():
+        if isinstance(entry, Container) and entry.shape and f"{name}{{1}}" in entries:
+            cells = [entries[f"{name}{{{n + 1}}}"] for n in range(math.prod(entry.shape))]
+            arrays = [cell for cell in cells if isinstance(cell, Variable) and cell.is_numeric]
+            if len(arrays) == len(cells) and name not in KEYS:
+                found[name] = arrays
+    return found
+
+
 def only_channels(
     entries: Mapping[str, Entry], others: Sequence[str | None], array_per_bs: bool
 ) -> list[Variable]:
     """The channels, when the user has not named them and there is no doubt."""
     arrays = candidates(entries, others)
-    if len(arrays) == 1 or (array_per_bs and len({array.shape for array in arrays}) == 1):
+    # DeepMIMO's arrays start with the users, and may differ in antennas and paths.
+    kinds = {(len(array.shape), array.shape[:1]) for array in arrays}
+    if len(arrays) == 1 or (array_per_bs and len(kinds) == 1):
         return arrays
     if arrays:
         names = listed([array.name for array in arrays])
@@ -81,14 +113,14 @@ def numeric(entry: Entry) -> Variable:
 
 
 def stacked(arrays: Sequence[Variable]) -> Variable:
-    """One array for each BS, as one with a leading `bs` axis."""
+    """Gains or serving BSs, with one array for each BS, as one with a leading `bs` axis."""
     first = arrays[0]
     for bs, array in enumerate(arrays):
         if array.shape != first.shape:
             raise InputError(
                 printable(
                     f"{array.name}, for BS {bs}, has shape {list(array.shape)}, but {first.name} "
-                    f"has {list(first.shape)}; each BS needs the same users and antenna count"
+                    f"has {list(first.shape)}; each BS needs the same users"
                 )
             )
     shape = (len(arrays), *first.shape)

@@ -1,5 +1,6 @@
 """The files or arrays that channels are imported from."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,7 +15,7 @@ from cellbeam.errors import InputError
 from cellbeam.files.arrays import ArrayFile, open_arrays
 from cellbeam.files.problems import read_values
 from cellbeam.files.validation import naming
-from cellbeam.files.variables import Entry, Variable
+from cellbeam.files.variables import Container, Entry, Shape, Variable
 from cellbeam.importing import choosing
 from cellbeam.importing.presets import Preset
 
@@ -37,6 +38,10 @@ class ChannelSource:
     def is_matlab(self) -> bool:
         return any(file.arrays.kind == "mat" for file in self.files)
 
+    @property
+    def is_plain_hdf5(self) -> bool:
+        return any(file.arrays.kind == "hdf5" for file in self.files)
+
     def holds(self, name: str | None) -> bool:
         return any(name in file.entries for file in self.files)
 
@@ -46,6 +51,9 @@ class ChannelSource:
         """One array, or one for each BS. `others` names what is known not to be channels."""
         if not names and preset.var and self.holds(preset.var):
             names = [preset.var]
+        if not names and preset.takes_cells and len(self.files) == 1:
+            cells = list(choosing.cell_arrays(self.files[0].entries))
+            names = cells if len(cells) == 1 else []
         if names:
             return self.named(names)
         found = list(self.in_memory)
@@ -64,6 +72,13 @@ class ChannelSource:
                 for name in names:
                     found += self._labelled(choosing.named(file.entries, name), file)
         return found
+
+    def cell_shape(self, arrays: Sequence[Variable]) -> Shape:
+        """That of the cell array which these arrays fill, or else ()."""
+        owners = {array.name.rpartition("{")[0] for array in arrays}
+        owner = self.files[0].entries.get(owners.pop()) if len(self.files) == 1 else None
+        is_filled = isinstance(owner, Container) and math.prod(owner.shape) == len(arrays)
+        return owner.shape if isinstance(owner, Container) and is_filled and not owners else ()
 
     def values(self, keys: Sequence[str]) -> dict[str, Any]:
         """What a lone file holds under these names of a problem file."""

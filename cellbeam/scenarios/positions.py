@@ -1,42 +1,87 @@
-"""Base stations and users from a CSV file. docs/scenarios.md describes its columns."""
+"""Base stations and users from a CSV file or a workbook. docs/scenarios.md has the columns."""
 
 import re
+from contextlib import ExitStack
 from pathlib import Path
 
 from cellbeam import limits
 from cellbeam.errors import InputError, printable
-from cellbeam.files.csv import Row, read_rows
+from cellbeam.files.csv import csv_sheet
+from cellbeam.files.tables import UNNAMED, Columns, Row, read_rows
 from cellbeam.files.text import read_text
 from cellbeam.files.validation import closest, naming, validate
+from cellbeam.files.xlsx import is_workbook, xlsx_sheet
 from cellbeam.scenarios.schema import BaseStation, User
 
-REQUIRED_COLUMNS = ("x_m", "y_m")
-
-_WORDS = ("kind", "name", "serving_bs")
+_WORDS = ("kind", "name", "id", "serving_bs")
 _NUMBERS = tuple(key for key in User.model_fields | BaseStation.model_fields if key not in _WORDS)
 _KINDS = {"bs": "bs", "base station": "bs", "user": "user", "ue": "user"}
+_REFUSALS = {
+    r"(z|h|alt|elev|altitude|elevation)(_[a-z]{1,2})?|(.*_)?height(_.*)?": (
+        "the channel model is flat, so it cannot use heights; remove the column, or call it notes"
+    ),
+    r"(lat|latitude|lon|long|lng|longitude)(_deg)?": (
+        "latitude and longitude must be projected to metres first, as x_m and y_m"
+    ),
+    r"(speed|velocity|v[xy]?)(_.*)?": (
+        "a user moves by an [[event]] in the scenario, with speed_m_s, which is km/h over 3.6; "
+        "remove the column, or call it notes"
+    ),
+}
 
 
-def read_positions(path: Path, other_bs_count: int) -> tuple[list[BaseStation], list[User]]:
+def _refusal(column: str) -> str | None:
+    return next((why for names, why in _REFUSALS.items() if re.fullmatch(names, column)), None)
+
+
+COLUMNS = Columns(("x_m", "y_m"), _NUMBERS, _WORDS, _refusal)
+
+
+def read_positions(
+    path: Path, other_bs_count: int, sheet_name: str | None = None
+) -> tuple[list[BaseStation], list[User]]:
     """`other_bs_count` is how many base stations the scenario places itself."""
-    text = read_text(path)
     with naming(path):
-        most = limits.MAX_BASE_STATIONS + limits.MAX_USERS
-        rows = read_rows(text, REQUIRED_COLUMNS, _NUMBERS, _WORDS, most)
-        has_kinds = any("kind" in row.cells for row in rows)
-        kinds = [_kind(row) if has_kinds else "user" for row in rows]
-        bs_rows = [row for row, kind in zip(rows, kinds, strict=True) if kind == "bs"]
-        user_rows = [row for row, kind in zip(rows, kinds, strict=True) if kind == "user"]
-        if bs_rows and other_bs_count:
-            raise InputError(
-                f"line {bs_rows[0].line} places a BS, and so does the scenario; keep one of them"
-            )
-        if not (bs_rows or other_bs_count):
-            raise InputError("no base stations; add rows of kind bs, or [layout] to the scenario")
-        bs_names, bs_count = _numbers_by_name(bs_rows), len(bs_rows) or other_bs_count
-        _numbers_by_name(user_rows)
-        users = [_user(row, bs_names, bs_count) for row in user_rows]
-        return [_base_station(row) for row in bs_rows], users
+        in_workbook = is_workbook(path)
+    text = "" if in_workbook else read_text(path)
+    with naming(path), ExitStack() as places:
+        if in_workbook:
+            title, sheet = xlsx_sheet(path, COLUMNS, sheet_name)
+            places.enter_context(naming(f"sheet {title}"))
+        elif sheet_name is not None:
+            raise InputError("is not a workbook, so it has no sheets; remove positions_sheet")
+        else:
+            sheet = csv_sheet(text, COLUMNS)
+        rows = read_rows(sheet, COLUMNS, limits.MAX_BASE_STATIONS + limits.MAX_USERS)
+        return _nodes(_with_first_column_named(rows), other_bs_count)
+
+
+def _with_first_column_named(rows: list[Row]) -> list[Row]:
+    """With no heading it holds the kinds, if any cell is one, or else a table's index."""
+    cells = [str(row.cells.pop(UNNAMED, "")) for row in rows]
+    if not any("kind" in row.cells for row in rows) and any(c.lower() in _KINDS for c in cells):
+        return [Row(row.line, row.cells | {"kind": c}) for row, c in zip(rows, cells, strict=True)]
+    return [row for row in rows if row.cells]
+
+
+def _nodes(rows: list[Row], other_bs_count: int) -> tuple[list[BaseStation], list[User]]:
+    has_kinds = any("kind" in row.cells for row in rows)
+    kinds = [_kind(row) if has_kinds else "user" for row in rows]
+    bs_rows = [row for row, kind in zip(rows, kinds, strict=True) if kind == "bs"]
+    user_rows = [row for row, kind in zip(rows, kinds, strict=True) if kind == "user"]
+    if bs_rows and other_bs_count:
+        raise InputError(
+            f"line {bs_rows[0].line} places a BS, and so does the scenario; keep one of them"
+        )
+    if not (bs_rows or other_bs_count):
+        raise InputError("no base stations; add rows of kind bs, or [layout] to the scenario")
+    bs_names = _numbers_by(bs_rows, "id") | _numbers_by(bs_rows, "name")
+    for row in user_rows:
+        if "id" in row.cells:
+            row.cells.setdefault("name", row.cells["id"])
+    _numbers_by(user_rows, "name")
+    users = [_user(row, bs_names, len(bs_rows) or other_bs_count) for row in user_rows]
+    return [_base_station(row) for row in bs_rows], users
 
 
 def _kind(row: Row) -> str:
@@ -46,13 +91,13 @@ def _kind(row: Row) -> str:
     return _KINDS[given.lower()]
 
 
-def _numbers_by_name(rows: list[Row]) -> dict[str, int]:
+def _numbers_by(rows: list[Row], column: str) -> dict[str, int]:
     numbers: dict[str, int] = {}
     for number, row in enumerate(rows):
-        name = str(row.cells.get("name", ""))
+        name = str(row.cells.get(column, ""))
         if name and numbers.setdefault(name, number) != number:
             raise InputError(
-                f'line {row.line}: name: "{printable(name)}" is already on line '
+                f'line {row.line}: {column}: "{printable(name)}" is already on line '
                 f"{rows[numbers[name]].line}"
             )
     return numbers
@@ -60,7 +105,7 @@ def _numbers_by_name(rows: list[Row]) -> dict[str, int]:
 
 def _fields(row: Row, model_class: type[BaseStation | User], owner: str) -> dict[str, object]:
     for column in row.cells:
-        if column not in (*model_class.model_fields, "kind", "name"):
+        if column not in (*model_class.model_fields, "kind", "name", "id"):
             raise InputError(f"line {row.line}: {column}: must be empty for {owner}")
     return {key: value for key, value in row.cells.items() if key in model_class.model_fields}
 

@@ -1,5 +1,6 @@
 """Builds the problem that a scenario file describes."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,7 @@ from cellbeam.scenarios.timeline import Event, Timeline
 
 # With sectors or shadowing, a user is dropped anew until its own BS is its strongest.
 _MAX_REDROPS = 200
+_DEGREES_APART = 2.0
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,32 @@ class Scenario:
 
 def read_scenario(path: str | Path) -> Scenario:
     """Read a TOML scenario. Raises InputError, starting with the file's name."""
-    file = read_toml(path, ScenarioFile)
+    file = read_scenario_file(path)
     with naming(path):
         return build_scenario(file, Path(path).parent)
+
+
+def read_scenario_file(path: str | Path) -> ScenarioFile:
+    """With the rows of its `positions` among its base stations and users."""
+    file = read_toml(path, ScenarioFile)
+    with naming(path):
+        file = _with_positions(file, Path(path).parent)
+    if _look_like_degrees(_positions_m([*file.bs, *file.user])):
+        logging.getLogger("cellbeam").warning(
+            "warning: %s: all positions are within %g m of each other, and look like degrees of "
+            "longitude and latitude; x_m and y_m are metres, so project them first",
+            printable(str(path)),
+            _DEGREES_APART,
+        )
+    return file
+
+
+def _look_like_degrees(positions_m: Floats) -> bool:
+    """A bench that is really this small is seldom far from its origin."""
+    if len(positions_m) < 2:
+        return False
+    extent, furthest = np.ptp(positions_m, axis=0).max(), np.abs(positions_m).max()
+    return bool(0 < extent < _DEGREES_APART and 2 * extent < furthest <= 360)
 
 
 def build_scenario(file: ScenarioFile, folder: Path = Path()) -> Scenario:
@@ -57,7 +82,7 @@ def build_scenario(file: ScenarioFile, folder: Path = Path()) -> Scenario:
         problem = _modelled_problem(_with_positions(file, folder), model)
     else:
         stored = read_problem(_beside(folder, "problem", file.problem))
-        problem, model = _overridden(stored, file), None
+        problem, model = overridden(stored, file), None
     events = Timeline(problem, file.event, model).events
     return Scenario(problem, file.network, model, file.seed, events)
 
@@ -72,11 +97,12 @@ def _with_positions(file: ScenarioFile, folder: Path) -> ScenarioFile:
     if file.positions is None:
         return file
     path = _beside(folder, "positions", file.positions)
-    base_stations, users = read_positions(path, len(_stations(file).antennas))
-    return file.model_copy(update={"bs": [*file.bs, *base_stations], "user": [*file.user, *users]})
+    base_stations, users = read_positions(path, len(_stations(file).antennas), file.positions_sheet)
+    nodes = {"bs": [*file.bs, *base_stations], "user": [*file.user, *users]}
+    return file.model_copy(update=nodes | {"positions": None, "positions_sheet": None})
 
 
-def _overridden(stored: Problem, file: ScenarioFile) -> Problem:
+def overridden(stored: Problem, file: ScenarioFile) -> Problem:
     changes: dict[str, object] = {}
     if (targets_db := file.given("sinr_target_db")) is not None:
         changes["sinr_target_db"] = values.checked_targets_db(targets_db, stored.user_count)

@@ -1,8 +1,9 @@
 """The keys of a scenario file. docs/scenarios.md describes them."""
 
+import math
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, WrapValidator, model_validator
 
 from cellbeam import limits
 from cellbeam.files.validation import refuse_newer_format
@@ -17,6 +18,9 @@ FORMAT_VERSION = 1
 Distance = Annotated[float, Field(ge=0, le=limits.MAX_DISTANCE_M)]
 Watts = Annotated[float, Field(ge=limits.MIN_LEVEL, le=limits.MAX_LEVEL)]
 Dbm = Annotated[float, Field(ge=-limits.MAX_LEVEL_DBM, le=limits.MAX_LEVEL_DBM)]
+_OR_NO_CAP = WrapValidator(lambda level, checked: level if level == math.inf else checked(level))
+CapW = Annotated[Watts, _OR_NO_CAP]
+CapDbm = Annotated[Dbm, _OR_NO_CAP]
 UserCount = Annotated[int, Field(ge=0, le=limits.MAX_USERS)]
 
 
@@ -87,8 +91,8 @@ class BaseStation(_Levels):
     y_m: Coordinate
     antennas: Antennas | None = None
     azimuth_deg: float | None = Field(default=None, ge=-360, le=360)
-    max_power_w: Watts | None = None
-    max_power_dbm: Dbm | None = None
+    max_power_w: CapW | None = None
+    max_power_dbm: CapDbm | None = None
 
 
 class User(_Levels):
@@ -106,12 +110,13 @@ class ScenarioFile(_Levels):
     seed: int = Field(default=0, ge=0)
     problem: str | None = Field(default=None, min_length=1)
     positions: str | None = Field(default=None, min_length=1)
+    positions_sheet: str | None = Field(default=None, min_length=1)
 
     sinr_target_db: TargetDb | list[TargetDb] = -10.0
     noise_w: Watts | list[Watts] = 1e-12
     noise_dbm: Dbm | list[Dbm] | None = None
-    max_power_w: Watts | list[Watts] | None = None
-    max_power_dbm: Dbm | list[Dbm] | None = None
+    max_power_w: CapW | list[CapW] | None = None
+    max_power_dbm: CapDbm | list[CapDbm] | None = None
 
     layout: Layout | None = None
     bs: list[BaseStation] = Field(default_factory=list)
@@ -128,6 +133,8 @@ class ScenarioFile(_Levels):
 
     @model_validator(mode="after")
     def _one_source_of_channels(self) -> Self:
+        if self.positions_sheet and not self.positions:
+            raise ValueError("positions_sheet: needs positions, which names the workbook")
         if self.problem is not None:
             for key in ("positions", "layout", "bs", "drop", "user", "channel"):
                 is_only_floor = key == "channel" and self.channel.model_fields_set == {

@@ -20,6 +20,7 @@ from cellbeam.solver.progress import Progress, silent
 from cellbeam.solver.uplink import Uplink
 
 _MAX_STEPS = 60
+_INSIDE_DB = PRECISION_DB / 4  # at the very limit, rounding decides whether the targets are met
 
 
 def target_margin_db(
@@ -27,18 +28,18 @@ def target_margin_db(
 ) -> float:
     """Positive if there is room to spare, and inf if there is no limit.
 
-    `proof` is that of infeasibility, if there is one.
+    Targets raised by it can be met. `proof` is that of infeasibility, if there is one.
     """
     caps_w = problem.max_power_w
     if caps_w is not None and np.isfinite(caps_w[problem.serving_bs]).any():
-        overload = fairest(problem, caps_w, progress).least_overload
+        overload = fairest(problem, caps_w, progress).overload
     else:
         entangled = _entangled(problem) if proof is None else np.ones(len(proof), dtype=bool)
         if not entangled.any():
             return math.inf
         users = np.flatnonzero(entangled)
         overload = _overload(problem if entangled.all() else problem.with_users(users))
-    margin_db = -float(to_db(overload))
+    margin_db = -float(to_db(overload)) - _INSIDE_DB
     return margin_db if proof is None else min(margin_db, 0.0)
 
 

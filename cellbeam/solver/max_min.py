@@ -33,7 +33,7 @@ class Fairest:
     beams: Complexes
     power_w: Floats
     duals: Floats
-    least_overload: float  # no design gives every user more than its target over this
+    overload: float  # these beams give every user its target over this
 
 
 def fairest(problem: Problem, caps_w: Floats, progress: Progress = silent) -> Fairest:
@@ -67,7 +67,9 @@ def fairest(problem: Problem, caps_w: Floats, progress: Progress = silent) -> Fa
             break
     # Stop short by enough that each sum keeps to its cap in whatever order it is taken.
     power_w = power_w / ((bs_power_w(problem, power_w) / caps_w).max() * (1 + 1e-12))
-    return Fairest(beams, power_w, duals, at_least)
+    coupling = Coupling.of(plain.gains(beams), problem.sinr_target, problem.noise_w)
+    overload = float(((coupling.matrix @ power_w + coupling.offset) / power_w).max())
+    return Fairest(beams, power_w, duals, overload)
 
 
 def _db(overload: float) -> float:

@@ -1,23 +1,32 @@
 """`cellbeam import`."""
 
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
+from numpy.typing import ArrayLike
 from typer import Argument, Option
 
 from cellbeam.errors import InputError, printable
 from cellbeam.files.atomic import replacing, require_replaceable
+from cellbeam.files.draws import dump_draws
 from cellbeam.files.problems import dump_npz
 from cellbeam.files.validation import naming
 from cellbeam.importing.presets import PRESETS
+from cellbeam.problem import Problem
 from cellbeam.values import watts_from_dbm
 
 _FILES_HELP = "An .npy, .npz, .mat or .h5 file, or one for each BS."
 _AXES_HELP = (
-    "The role of each axis: bs, cell, user, ant, sample (averaged), path (summed in power), or an "
-    "index to pick, from 0. Two ant axes mean correlation matrices."
+    "The role of each axis: bs, cell, user, ant, sample (averaged), path (summed in power, as if "
+    "paths faded independently; ray-traced ones do not), reim (real and imaginary parts), draw "
+    "(for sweep), or an index to pick, from 0. Two ant axes mean correlation matrices."
 )
+_PRESET_HELP = f"Sets the axes and the convention: {', '.join(PRESETS)}."
+_CAP_HELP = "Each BS's cap: one number, or one for each with commas between; inf is none."
+_FLOOR_HELP = "Leave out links that are more than this far below a user's own."
 _VAR_HELP = "The channels' variable. For one array a BS, repeat it or use *."
 _CONVENTION_HELP = "Whether a user receives hᴴx, as in textbooks, or Hx, as in most simulators."
 
@@ -25,9 +34,7 @@ _CONVENTION_HELP = "Whether a user receives hᴴx, as in textbooks, or Hx, as in
 def import_channels(
     files: Annotated[list[Path], Argument(metavar="FILE...", help=_FILES_HELP)],
     axes: Annotated[str | None, Option(metavar="LIST", help=_AXES_HELP)] = None,
-    preset: Annotated[
-        str | None, Option(metavar="|".join(PRESETS), help="Sets the axes and the convention.")
-    ] = None,
+    preset: Annotated[str | None, Option(metavar="NAME", help=_PRESET_HELP)] = None,
     out: Annotated[
         Path | None, Option(metavar="PROBLEM.npz", help="Without it, only the summary is shown.")
     ] = None,
@@ -46,6 +53,11 @@ def import_channels(
         float | None, Option(metavar="W", help="By default the file's, or else 1e-12.")
     ] = None,
     noise_dbm: Annotated[float | None, Option(metavar="DBM", help="In place of --noise-w.")] = None,
+    max_power_w: Annotated[str | None, Option(metavar="W", help=_CAP_HELP)] = None,
+    max_power_dbm: Annotated[
+        str | None, Option(metavar="DBM", help="In place of --max-power-w.")
+    ] = None,
+    link_floor_db: Annotated[float | None, Option(metavar="DB", help=_FLOOR_HELP)] = None,
     drop_unreachable: Annotated[
         bool, Option("--drop-unreachable", help="Leave out users with no path from any BS.")
     ] = False,
@@ -74,14 +86,44 @@ def import_channels(
         serving_bs=serving_bs_var,
         sinr_target_db=sinr_target_db,
         noise_w=noise_w if noise_dbm is None else watts_from_dbm("--noise-dbm", noise_dbm),
+        max_power_w=_caps_w(max_power_w, max_power_dbm),
+        link_floor_db=link_floor_db,
         drop_unreachable=drop_unreachable,
     )
-    imported = run_import(files, request)
-    if out is not None:
-        with naming(out), replacing(out) as file:
-            dump_npz(imported.problem, file)
+    draws = run_import(files, request)
+    imported = next(draws)
+    problems = chain([imported.problem], (each.problem for each in draws))
+    if out is None:
+        deque(problems, maxlen=0)  # a later draw may be at fault
+    else:
+        _write(problems, "draw" in imported.axes.roles, out)
     _show(summary_lines(imported))
     _show([f"{'wrote':14} {out or 'nothing; add --out PROBLEM.npz'}"])
+
+
+def _caps_w(watts: str | None, dbm: str | None) -> ArrayLike | None:
+    if watts is not None and dbm is not None:
+        raise InputError("both --max-power-w and --max-power-dbm are given; keep one")
+    flag, text = ("--max-power-w", watts) if dbm is None else ("--max-power-dbm", dbm)
+    if text is None:
+        return None
+    try:
+        levels = [float(word) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"{flag} must be numbers, not {printable(text)}") from None
+    return levels if dbm is None else watts_from_dbm(flag, levels)
+
+
+def _write(problems: Iterator[Problem], are_draws: bool, out: Path) -> None:
+    try:
+        with replacing(out) as file:
+            if are_draws:
+                dump_draws(problems, file)
+            else:
+                dump_npz(next(problems), file)
+    except OSError:
+        with naming(out):  # a fault in a later draw names its own file
+            raise
 
 
 def _require_writable(out: Path, files: Sequence[Path]) -> None:

@@ -84,10 +84,10 @@ def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
         return "; ".join([f"infeasible: {outcome.reason}", *_conflict(outcome)])
     bound_w = result.lower_bound_w
     line = f"{result.status}: total power {watts(result.total_power_w)}"
-    if result.margin_bound_db is not None:
-        line += f", the worst user is {result.target_margin_db:+.3f} dB from its target"
+    if result.margin_bound_db is not None and result.target_margin_db is not None:
+        line += f", the worst user is {_down(result.target_margin_db):+.3f} dB from its target"
         if math.isfinite(result.margin_bound_db):
-            line += f", and no design beats {result.margin_bound_db:+.3f} dB"
+            line += f", and no design beats {-_down(-result.margin_bound_db) + 0:+.3f} dB"
     else:
         line += f", lower bound {watts(bound_w)}"
         if result.status != "not_converged" and bound_w > 0:
@@ -97,14 +97,20 @@ def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
     return "; ".join([line, *_remarks(outcome)])
 
 
+def _down(level_db: float) -> float:
+    """To three decimals, so that a margin still holds as it is printed."""
+    return float(np.floor(level_db * 1000) / 1000)
+
+
 def _conflict(outcome: Outcome) -> Iterator[str]:
     result = outcome.result
     if result.conflict_users:
         yield f"the conflict is worst for {_users(outcome, result.conflict_users)}"
     if result.target_margin_db is not None:
-        yield f"all targets would have to fall by {abs(result.target_margin_db):.3f} dB"
+        yield f"all targets would have to fall by {abs(_down(result.target_margin_db)):.3f} dB"
     elif result.margin_bound_db:
-        yield f"all targets would have to fall by at least {abs(result.margin_bound_db):.3f} dB"
+        least_db = _down(abs(result.margin_bound_db))
+        yield f"all targets would have to fall by at least {least_db:.3f} dB"
 
 
 def _remarks(outcome: Outcome) -> Iterator[str]:
@@ -120,7 +126,7 @@ def _remarks(outcome: Outcome) -> Iterator[str]:
         yield f"estimating the channels costs {outcome.extra_power_db:.3f} dB of extra power"
     margin_db = outcome.result.target_margin_db
     if margin_db is not None and outcome.result.margin_bound_db is None:
-        rise = f"by {margin_db:.3f} dB" if math.isfinite(margin_db) else "without limit"
+        rise = f"by {_down(margin_db):.3f} dB" if math.isfinite(margin_db) else "without limit"
         yield f"all targets could rise {rise}"
 
 

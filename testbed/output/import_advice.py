@@ -1,38 +1,43 @@
-"""What a file holds, and the command that would most likely import it."""
+"""What a file holds, each way that it can be read, and the command for each."""
 
 import re
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
-from cellbeam.files.arrays import ArrayFile, open_arrays
+from cellbeam.files.arrays import ArrayFile
 from cellbeam.files.problems import REQUIRED_KEYS
-from cellbeam.files.validation import naming
 from cellbeam.files.variables import Container, Entry, Unreadable, Variable
 from cellbeam.importing import choosing
-from cellbeam.importing.axes import ROLES
-from cellbeam.importing.presets import CONVENTIONS, PRESETS
+from cellbeam.importing.doubts import COLUMN_ORDER, INDEPENDENT_PATHS
+from cellbeam.importing.presets import CONVENTIONS
+from cellbeam.importing.readings import Reading, readings
+from cellbeam.importing.sources import ChannelSource, open_source
 
 _MAX_LISTED = 40
-_SAMPLE_AXES = ("ant", "user,ant", "bs,user,ant")
+_OWN_AXES = (
+    "give --axes, naming each as bs, cell, user, ant, sample, path, reim, draw or an index to pick."
+)
 
 
 def advice_lines(paths: Sequence[Path], names: Sequence[str]) -> Iterator[str]:
-    """`names` narrows the suggestion to these variables."""
-    for path in paths:
-        with naming(path), open_arrays(path) as file:
-            entries = file.all_entries()
-            arrays = [array for name in names for array in choosing.named(entries, name)]
-        yield f"{path} holds:"
-        yield from _listing(entries)
-    yield ""
-    if not names and _is_problem(file):
-        yield "It is a problem file already:"
-        yield f"  {shlex.join(['cellbeam', 'solve', _operand(path)])}"
-    elif arrays := arrays or choosing.candidates(entries):
-        yield from _suggestion(paths, file, entries, arrays)
-    else:
-        yield "None of that is an array of numbers."
+    """`names` narrows the readings to these variables."""
+    with open_source(paths, has_bs_axis=False) as source:
+        if names:
+            source.named(names)  # a wrong name is an error, before any output
+        for file in source.files:
+            yield f"{file.path} holds:"
+            yield from _listing(file.entries)
+        yield ""
+        if not names and _is_problem(file.arrays):
+            yield "It is a problem file already:"
+            yield f"  {shlex.join(['cellbeam', 'solve', _operand(file.path)])}"
+        elif chosen := names or _likely_channels(file.entries):
+            yield from _readings(source, chosen)
+        else:
+            yield "None of that is an array of numbers."
 
 
 def _listing(entries: Mapping[str, Entry]) -> Iterator[str]:
@@ -46,7 +51,7 @@ def _listing(entries: Mapping[str, Entry]) -> Iterator[str]:
 
 def _description(entry: Entry) -> str:
     if isinstance(entry, Container):
-        return entry.kind
+        return f"{list(entry.shape)} {entry.kind}" if entry.shape else entry.kind
     if isinstance(entry, Unreadable):
         return entry.cause
     return f"{list(entry.shape)} {'text' if entry.dtype.kind in 'US' else entry.dtype.name}"
@@ -61,54 +66,86 @@ def _is_problem(file: ArrayFile) -> bool:
     return is_square and file.entries.keys() >= {*REQUIRED_KEYS} - {"noise_w"}
 
 
-def _suggestion(
-    paths: Sequence[Path], file: ArrayFile, entries: Mapping[str, Entry], arrays: list[Variable]
-) -> Iterator[str]:
-    channels = max(arrays, key=lambda array: (array.dtype.kind == "c", array.size))
-    # Arrays of one shape whose names differ only by a number are most likely one for each BS.
-    family = re.sub(r"\d+", "*", channels.name)
+def _likely_channels(entries: Mapping[str, Entry]) -> list[str]:
+    """The largest array, with those that belong with it, as `--var` would name them."""
+    arrays = choosing.candidates(entries)
+    if not arrays:
+        return []
+    largest = max(arrays, key=lambda array: (array.dtype.kind == "c", array.size))
+    if (owner := largest.name.rpartition("{")[0]) in choosing.cell_arrays(entries):
+        return [owner]
+    # Arrays whose names differ only by a number are most likely one for each BS.
+    family = re.sub(r"\d+", "*", largest.name)
     kin = [array for array in arrays if re.sub(r"\d+", "*", array.name) == family]
-    is_family = len(kin) > 1 and all(array.shape == channels.shape for array in kin)
+    if len(kin) == 1 or any(len(array.shape) != len(largest.shape) for array in kin):
+        return [largest.name]
+    is_exact = len(choosing.matching(entries, family)) == len(kin)
+    return [family] if is_exact else [array.name for array in kin]
+
+
+def _readings(source: ChannelSource, names: Sequence[str]) -> Iterator[str]:
+    paths = [file.path for file in source.files]
     words = ["cellbeam", "import", *map(_operand, paths)]
-    if file.kind != "npy":
-        name = family if is_family else channels.name
+    for name in names if source.files[0].arrays.kind != "npy" else ():
         words += [f"--var={name}"] if name.startswith("-") else ["--var", name]
-    layout = _likely_layout(channels.shape, entries, is_family or len(paths) > 1)
-    if layout in PRESETS:
-        words += ["--preset", layout]
-        yield f"That has the shape of the {layout} layout, {PRESETS[layout].axes}. If it is:"
-    else:
-        words += ["--axes", layout]
-        words += ["--convention", "CONVENTION"] if layout.count("ant") == 1 else []
-        yield f"Name each axis, in order, as {', '.join(ROLES)} or an index to pick. At a guess:"
     out = "problem.npz" if all(path.name != "problem.npz" for path in paths) else "imported.npz"
-    yield f"  {shlex.join([*words, '--out', out])}"
-    if "CONVENTION" in words:
+    arrays = [replace(array, load=cache(array.load)) for array in source.named(names)]
+    found = readings(arrays, source.cell_shape(arrays), source.is_matlab)
+    if not found:
+        yield f"No usual layout fits that shape, so {_OWN_AXES}"
+    elif len(found) == 1:
+        yield "One usual layout fits that shape, which does not prove it. Check its counts:"
+    else:
+        yield f"That shape fits {len(found)} layouts. Tell them apart by the counts and the source:"
+    for reading in found:
+        yield ""
+        yield from _described(reading)
+        yield f"  {shlex.join([*words, *_flags(reading), '--out', out])}"
+    if found:
+        yield ""
+        yield f"For any other layout, {_OWN_AXES}"
+    yield from _notes(found, source.is_plain_hdf5)
+
+
+def _flags(reading: Reading) -> list[str]:
+    if reading.preset:
+        return ["--preset", reading.preset]
+    if reading.whole.axes.holds_matrices:
+        return ["--axes", reading.layout]
+    return ["--axes", reading.layout, "--convention", reading.convention or "CONVENTION"]
+
+
+def _described(reading: Reading) -> Iterator[str]:
+    _, axes, unequal = reading.whole
+    sizes = f"{axes.antenna_count}" if unequal is None else f"{unequal.min()} to {unequal.max()}"
+    parts = [
+        f"{_counted(axes.count('bs'), 'BS')} of {sizes} antennas",
+        _counted(axes.user_count, "user"),
+        axes.count("path") > 1 and f"{axes.count('path')} paths summed",
+        axes.count("sample") > 1 and f"{axes.count('sample')} samples averaged",
+        "reim" in axes.roles and "real and imaginary parts joined",
+    ]
+    yield f"{reading.source}: {', '.join(part for part in parts if part)}."
+    if reading.seen:
+        axis, seen = reading.seen
+        opening = "As expected," if reading.support > 0 else "Unlikely, since"
+        yield f"{opening} the axis of {axes.shape[axis]} looks like {seen.likeness}: {seen.reason}."
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _notes(found: list[Reading], is_plain_hdf5: bool) -> Iterator[str]:
+    if not found or any("CONVENTION" in _flags(reading) for reading in found):
         choices = (f"{name} for {meaning}" for name, meaning in CONVENTIONS.items())
-        yield f"CONVENTION is {', or '.join(choices)}."
+        yield f"Samples need --convention CONVENTION, which is {', or '.join(choices)}."
     yield "Add --sinr-target-db, and --noise-w or --noise-dbm."
-
-
-def _likely_layout(shape: tuple[int, ...], entries: Mapping[str, Entry], per_bs: bool) -> str:
-    """A preset's name, or else a list of axes."""
-    count = len(shape)
-    if not per_bs:
-        if count == 7:
-            return "sionna"
-        is_textbook = count == 5 and shape[3] == shape[4]
-        has_gains = PRESETS["textbook"].gain_db_var in entries
-        if 2 <= count <= 5 and shape[0] == shape[1] and (is_textbook or has_gains):
-            return "textbook"
-        if count == 6:
-            return "user,sample,bs,ant,sample,sample"
-        if count in (3, 4) and shape[-1] == shape[-2]:
-            return "bs,user,ant,ant" if count == 4 else "user,ant,ant"
-        if count in (3, 4) and shape[0] == shape[1]:
-            return "ant,ant,user,bs" if count == 4 else "ant,ant,user"
-    if count == 4:
-        return "deepmimo"
-    named = min(max(count, 1), 2 if per_bs else 3)
-    return _SAMPLE_AXES[named - 1] + ",sample" * (count - named)
+    if any(reading.whole.axes.count("path") > 1 for reading in found):
+        yield "Paths read as samples give powers that are too high by their count."
+        yield f"Note: {INDEPENDENT_PATHS}"
+    if is_plain_hdf5:
+        yield f"Note: {COLUMN_ORDER}"
 
 
 def _operand(path: Path) -> str:

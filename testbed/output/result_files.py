@@ -7,7 +7,7 @@ from cellbeam.files.arrays import open_arrays
 from cellbeam.files.atomic import replacing, require_replaceable
 from cellbeam.files.csv import is_table_with
 from cellbeam.files.validation import naming
-from cellbeam.scenarios.positions import REQUIRED_COLUMNS
+from cellbeam.scenarios.positions import COLUMNS
 from testbed.judging.outcome import Outcome
 from testbed.output.result_formats import WRITERS
 
@@ -43,4 +43,4 @@ def _input_held(path: Path) -> str | None:
     with path.open("rb") as stream:
         # The header is ASCII, so without its zero bytes it reads the same in any encoding.
         text = stream.read(_SNIFFED_BYTES).replace(b"\0", b"").decode("ascii", errors="ignore")
-    return "positions" if is_table_with(text.replace("\r", "\n"), REQUIRED_COLUMNS) else None
+    return "positions" if is_table_with(text.replace("\r", "\n"), COLUMNS) else None

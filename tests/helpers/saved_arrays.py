@@ -38,14 +38,14 @@ def textbook_arrays():
     return {"R": R, "channelGaindB": gains_db}
 
 
-def _as_matlab_holds(value):
+def as_matlab_holds(value):
     """A list is a cell array and a dict a struct. Trailing axes of length one are dropped."""
     if isinstance(value, dict):
-        return {key: _as_matlab_holds(item) for key, item in value.items()}
+        return {key: as_matlab_holds(item) for key, item in value.items()}
     if isinstance(value, list):
         cells = np.empty((1, len(value)), object)
         for index, item in enumerate(value):
-            cells[0, index] = _as_matlab_holds(item)
+            cells[0, index] = as_matlab_holds(item)
         return cells
     if isinstance(value, str):
         return value
@@ -56,16 +56,16 @@ def _as_matlab_holds(value):
 
 
 def save_v5(path, arrays):
-    scipy.io.savemat(path, _as_matlab_holds(arrays))
+    scipy.io.savemat(path, as_matlab_holds(arrays))
 
 
 def save_v7(path, arrays):
-    scipy.io.savemat(path, _as_matlab_holds(arrays), do_compression=True)
+    scipy.io.savemat(path, as_matlab_holds(arrays), do_compression=True)
 
 
 def save_v73(path, arrays):
     with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in _as_matlab_holds(arrays).items():
+        for name, value in as_matlab_holds(arrays).items():
             _put(file, name, value)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
@@ -81,7 +81,7 @@ def _put(group, name, value):
         node, kind = group.create_dataset(name, data=codes[:, None]), "char"
     elif value.dtype == object:
         store = group.file.require_group("#refs#")
-        links = [[_put(store, str(len(store)), item).ref] for item in value.flat]
+        links = [[_put(store, str(len(store)), item).ref for item in row] for row in value.T]
         node, kind = group.create_dataset(name, data=links, dtype=h5py.ref_dtype), "cell"
     elif value.size == 0:
         node, kind = group.create_dataset(name, data=np.uint64(value.shape)), "double"

@@ -76,7 +76,7 @@ def test_a_file_alone_is_listed_with_a_command_that_works(arrays, listed, expect
     save_v7(Path("my file.mat"), arrays)
     listing = succeed("import", "my file.mat")
     assert listed in listing
-    (command,) = re.findall(r"^  cellbeam (.*)", listing, re.MULTILINE)
+    command = re.findall(r"^  cellbeam (.*)", listing, re.MULTILINE)[0]
     succeed(*shlex.split(command.replace("CONVENTION", "hHx")))
     assert_allclose(load("problem.npz").R, expected, rtol=1e-9)
 

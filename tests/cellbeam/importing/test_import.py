@@ -75,7 +75,7 @@ def test_the_cell_serves_even_when_it_is_the_weaker():
 
 
 def test_large_arrays_are_the_same_in_blocks(monkeypatch):
-    monkeypatch.setattr("cellbeam.importing.axes._BLOCK_ENTRIES", 80)
+    monkeypatch.setattr("cellbeam.importing.correlating._BLOCK_ENTRIES", 80)
     assert_is_the_network(
         import_channels(H.reshape(2, 2, 3, 4, 5), "bs,cell,user,ant,sample", convention="hHx")
     )

@@ -1,14 +1,18 @@
 """Positions from a CSV file, saved in the ways that people save them."""
 
+import datetime
+import io
 import re
 
 import numpy as np
+import openpyxl
 import pytest
 from numpy.testing import assert_allclose
 
 from cellbeam import InputError, load, solve
 from tests.helpers.networks import contents
 from tests.helpers.reference import ROOT
+from tests.helpers.saved_arrays import cellbeam_here
 
 EXAMPLES = ROOT / "examples"
 CLEAN = (EXAMPLES / "campus.csv").read_text(encoding="utf-8")
@@ -57,6 +61,11 @@ SAVED = {
     "empty columns": CLEAN.replace("\n", ",,\n"),
     "notes": f"Notes,{HEADER}\n" + re.sub(r"(?m)^(?=.)", '"a, b\nc",', ROWS),
     "pandas": f",{HEADER}\n" + re.sub(r"(?m)^(?=.)", "7,", ROWS.replace("east,,\n", "1.0,,\n")),
+    "no heading over the kinds": CLEAN.replace("kind", ""),
+    "R's gaps": re.sub(r"(?<=,)(?=[,\n])", "NA", CLEAN),
+    "MATLAB's gaps": re.sub(r"(?<=,)(?=[,\n])", "NaN", CLEAN),
+    "pandas' gaps": re.sub(r"(?<=,)(?=[,\n])", "<NA>", CLEAN),
+    "id for name": CLEAN.replace("name", "ID"),
     "minus signs": CLEAN.replace("-", "−"),
 }
 
@@ -104,7 +113,7 @@ def test_base_stations_named_by_numbers_and_capped(positions):
         (HEADER, "has no rows under its header"),
         (CLEAN.encode("cp1252"), "line 6 is not valid UTF-8"),
         (CLEAN.replace("_target", "_traget"), "did you mean sinr_target_db?"),
-        (CLEAN.replace("noise_dbm", "height"), "line 1: unknown column height; the columns are"),
+        (CLEAN.replace("noise_dbm", "colour"), "line 1: unknown column colour; the columns are"),
         (CLEAN.replace("noise_dbm", "X_M"), "there are two columns x_m"),
         (CLEAN.replace("noise_dbm", "noise_w"), "a level in dBm goes under noise_dbm"),
         (CLEAN.replace(".", ","), "line 5 has more cells than the header has names; with decimal"),
@@ -112,7 +121,17 @@ def test_base_stations_named_by_numbers_and_capped(positions):
         ('x_m,y_m\n"1,250",3', '"1,250" could be 1.25 or 1250'),
         ("x_m;y_m\n1.5;2,5", 'has a decimal point, but line 2, y_m: "2,5" a decimal comma'),
         (CLEAN.replace("950", "950 m"), 'line 7, x_m: "950 m" is not a number'),
-        (CLEAN.replace("950", "nan"), "is not a number"),
+        (CLEAN.replace("950", "nan"), "line 7: x_m: required, but missing"),
+        (CLEAN.replace("950", "inf"), "line 7: x_m: must be a finite number"),
+        (CLEAN.replace("noise_dbm", "z_m"), "z_m; the channel model is flat"),
+        (CLEAN.replace("noise_dbm", "Speed (km/h)"), "km/h over 3.6"),
+        (CLEAN.replace("noise_dbm", "noise"), "did you mean noise_w or noise_dbm?"),
+        (CLEAN.replace("target_db", "target_lin"), "from a plain ratio to dB as sinr_target_db"),
+        (CLEAN.replace("noise_dbm", "min_power_w"), "min_power_w; the columns are"),
+        (CLEAN.replace("noise_dbm", "x_km"), "there are two columns x_m"),
+        ("x_ft,y_ft\n1,2", "convert the value from feet to metres as x_m"),
+        ("lat,lon\n48.1,11.5", "must be projected to metres"),
+        (b"\xd0\xcf\x11\xe0 and more", "is an .xls workbook"),
         (CLEAN.replace("950", ""), "line 7: x_m: required, but missing"),
         (CLEAN.replace("café", '"café'), "line 6: a quote is out of place"),
         (CLEAN.replace("café", "library"), '"library" is already on line 5'),
@@ -134,3 +153,117 @@ def test_faults_name_the_file_the_line_and_the_cause(positions, content, cause):
 def test_base_stations_come_from_one_place(positions):
     with pytest.raises(InputError, match="line 2 places a BS, and so does the scenario"):
         positions(CLEAN, PAIR)
+
+
+def test_other_units_are_converted(positions):
+    problem = positions(
+        "kind,x (km),Y_km,Max power [mW],noise_dBW\nbs,0,0,200,\nuser,0.3,1.5,,-120"
+    )
+    assert_allclose(problem.user_positions_m, [[300, 1500]])
+    assert_allclose([*problem.max_power_w, *problem.noise_w], [0.2, 1e-12])
+
+
+def test_an_infinite_cap_is_none_even_where_the_scenario_has_one(positions):
+    problem = positions("kind,x_m,y_m,max_power_w\nbs,0,0,Inf\nbs,9,9,\nuser,1,1,", "max_power_w=2")
+    assert problem.max_power_w.tolist() == [np.inf, 2]
+
+
+def test_serving_bs_refers_to_ids_where_there_are_any(positions):
+    rows = "id,kind,name,x_m,y_m,serving_bs\n1,bs,a,0,0\n2,bs,b,900,0\n3,user,u,800,0,1"
+    assert positions(rows).serving_bs.tolist() == [0]
+
+
+def test_a_name_in_quotes_is_never_a_gap(positions):
+    assert positions('name,x_m,y_m\n"NA",1,1\nNA,9,9\nNan,5,5', PAIR).user_names == (
+        "NA",
+        "user 1",
+        "Nan",
+    )
+
+
+def test_names_are_shown_as_typed_but_for_controls(positions, tmp_path):
+    names = ["山田\u3000太郎", "Room\xa012", "علی\u200cرضا", "a\x1b[2J\u202eb"]
+    positions("name,x_m,y_m\n" + "".join(f"{n},{90 * i},99\n" for i, n in enumerate(names)), PAIR)
+    done = cellbeam_here("solve", tmp_path / "scenario.toml", "--out", tmp_path / "result.csv")
+    for text in (done.out, (tmp_path / "result.csv").read_text(encoding="utf-8")):
+        assert all(name in text for name in (*names[:3], r"a\x1b[2J\u202eb"))
+
+
+def test_degrees_are_pointed_out_and_a_small_bench_is_not(positions, caplog):
+    positions("kind,x_m,y_m\nbs,0,0\nuser,1.5,0.5")
+    assert not caplog.text
+    positions("kind,x_m,y_m\nbs,11.575,48.137\nuser,11.577,48.139")
+    assert "look like degrees" in caplog.text
+
+
+def workbook(change=lambda book: None):
+    book = openpyxl.Workbook()
+    book.active.append(["A survey"])
+    for line in CLEAN.splitlines():
+        cells = line.split(",")
+        book.active.append([float(c) if re.match(r"-?\d", c) else c or None for c in cells])
+    book.create_sheet("Remarks", 0).append(["nothing", "here"])
+    change(book)
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def setting(**cells):
+    def change(book):
+        for place, value in cells.items():
+            book["Sheet"][place] = value
+
+    return change
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        setting(),
+        setting(C4="1200", C6=" 250,5 ", E6="#N/A"),
+        setting(Z900=""),
+        lambda book: book["Sheet"].merge_cells("A3:A5"),
+    ],
+    ids=["plain", "numbers as text", "a far empty cell", "merged kinds"],
+)
+def test_a_workbook_reads_as_its_csv(positions, change):
+    np.testing.assert_equal(contents(positions(workbook(change))), contents(positions(CLEAN)))
+
+
+def copied(book):
+    book.copy_worksheet(book["Sheet"])["C3"] = 7
+
+
+def test_a_sheet_can_be_named(positions):
+    assert positions(workbook(copied), 'positions_sheet = "Sheet Copy"').bs_positions_m[0, 0] == 7
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (lambda: workbook(copied), "several sheets (Sheet, Sheet Copy); name one"),
+        (lambda: workbook(setting(F6="=1+2")), "Sheet!F6 is a formula with no value"),
+        (lambda: workbook(setting(F6="#DIV/0!")), 'line 6, sinr_target_db: "#DIV/0!" is not a'),
+        (lambda: workbook(setting(C6=datetime.date(2025, 5, 1))), '"2025-05-01" is not a number'),
+        (lambda: workbook(setting(C2="east")), "no line names the columns"),
+        (lambda: workbook()[:2000], "is damaged or cut short"),
+    ],
+)
+def test_faults_in_a_workbook(positions, content, cause):
+    with pytest.raises(InputError, match=re.escape(cause)):
+        positions(content())
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("max_power_mw = 200", "from mW to watts as max_power_w or to dBm as max_power_dbm"),
+        ("[network]\ndelay_s = 0.02", "from seconds to ms as delay_ms"),
+        ("[network]\ndealy_ms = 20", "did you mean delay_ms?"),
+        ("[channel]\nmax_distance_m = 20", "the keys here are"),
+        ("[[user]]\nx_m = 1\ny_m = 1\nz_m = 2", "the keys here are"),
+    ],
+)
+def test_advice_on_a_scenarios_key_keeps_its_unit_and_meaning(positions, line, advice):
+    with pytest.raises(InputError, match=re.escape(advice)):
+        positions(CLEAN, line)

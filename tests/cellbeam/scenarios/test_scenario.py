@@ -206,7 +206,7 @@ def test_a_problem_file_is_found_beside_the_scenario_and_can_be_overridden(scena
         ),
         (f"noise_w = -90\n{PAIR}{DROP}", "noise_w: must be at least 1e-40, not -90"),
         (f"noise_w = [-90]\n{PAIR}{DROP}", "a level in dBm goes under noise_dbm"),
-        (f"noise_db = -90\n{PAIR}{DROP}", "did you mean noise_dbm?"),
+        (f"noise_db = -90\n{PAIR}{DROP}", "or to dBm as noise_dbm"),
         (f"noise_dbm = []\n{PAIR}{DROP}", "noise_dbm: must be one number, or a list of 4"),
         (f"noise_w = 1\nnoise_dbm = 1\n{PAIR}{DROP}", "both noise_w and noise_dbm"),
         (f"{BS}max_power_w = 1\nmax_power_dbm = 1\n{USER}", "bs[0]: both max_power_w and"),

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from benchmarks.overloaded import most_servable, overloaded_drops
 from cellbeam import Problem, load, solve
 from testbed.cli.app import app
 from tests.helpers.networks import KINDS, assert_infeasible, assert_optimal, network, raised
+from tests.helpers.saved_arrays import cellbeam_here
 from tests.helpers.sdp import sdp_total_power_w
 
 
@@ -139,3 +141,20 @@ def test_command(tmp_path, table, flags, exit_code, admitted, margin_db):
     assert done.exit_code == exit_code
     assert sum(user["admitted"] for user in report["users"]) == admitted
     assert report.get("target_margin_db") == pytest.approx(margin_db, abs=1e-4)
+
+
+@pytest.mark.parametrize("cap", ["", "max_power_dbm = 25"])
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("target_db", [-10, 25])
+def test_the_margin_can_be_met_as_it_is_printed_and_as_it_is_stored(tmp_path, cap, seed, target_db):
+    (path := tmp_path / "scenario.toml").write_text(
+        f"seed = {seed}\nsinr_target_db = {target_db}\n{cap}\n"
+        '[layout]\nshape = "square"\n[drop]\nusers_per_cell = 3\n'
+    )
+    problem, verdict = load(path), cellbeam_here("solve", path, "--margin").out
+    way, size_db = re.search(r"(rise|fall) by (\S+) dB", verdict).groups()
+    printed_db = float(size_db) * (1 if way == "rise" else -1)
+    stored_db = solve(problem, margin=True).target_margin_db
+    assert 0 <= stored_db - printed_db < 1e-3
+    for margin_db in (printed_db, stored_db):
+        assert solve(raised(problem, margin_db)).status in ("optimal", "feasible")

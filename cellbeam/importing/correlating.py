@@ -1,0 +1,76 @@
+"""Turns an array whose axes are known into each link's correlation matrix."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cellbeam.arrays import Complexes, Floats, Indices, adjoint, from_db, traces
+from cellbeam.files.variables import Array
+from cellbeam.importing.axes import LINK_ROLES, ROLES, Axes, Role
+
+_BLOCK_ENTRIES = 2**21  # widened to double precision at a time
+
+
+def arranged(array: Array, axes: Axes) -> Array:
+    """A view as `[bs, cell, user, samples…, paths…, ant…]`, and then any `reim`."""
+    array = array[tuple(role if isinstance(role, int) else slice(None) for role in axes.roles)]
+    roles: list[Role] = [role for role in axes.roles if isinstance(role, str)]
+    for role in LINK_ROLES:
+        if role not in roles:
+            array, roles = array[..., None], [*roles, role]
+    # The sort is stable, so a matrix's rows stay ahead of its columns.
+    return array.transpose(sorted(range(len(roles)), key=lambda axis: ROLES.index(roles[axis])))
+
+
+class Correlator:
+    """Users are numbered cell by cell. Whatever overflows is named when the problem is checked."""
+
+    def __init__(
+        self, channels: Array, axes: Axes, gain_db: Floats | None, convention: str
+    ) -> None:
+        self.axes, self._conjugates = axes, convention == "Hx"
+        self._links, self._scales = arranged(channels.reshape(axes.shape), axes), None
+        if gain_db is not None:
+            with np.errstate(all="ignore"):
+                scale = from_db(gain_db if axes.holds_matrices else gain_db / 2)
+            self._scales = arranged(np.broadcast_to(scale, axes.shape), axes)
+
+    def matrices(self, bs: int, users: Indices) -> Complexes:
+        """`[len(users), N, N]`."""
+        size = self.axes.antenna_count
+        matrices = np.empty((len(users), size, size), dtype=np.complex128)
+        with np.errstate(all="ignore"):
+            for at, block in self._blocks(bs, users):
+                if self.axes.holds_matrices:
+                    matrices[at] = block.reshape(len(block), -1, size, size).sum(axis=1)
+                else:
+                    columns = block.reshape(len(block), -1, size).swapaxes(1, 2)
+                    matrices[at] = columns @ adjoint(columns)
+            matrices /= self.axes.count("sample")
+        return np.conjugate(matrices, out=matrices) if self._conjugates else matrices
+
+    def gains(self) -> Floats:
+        """`[M, U]`: each link's trace, without making its matrix. NaN where that cannot be one."""
+        size, everyone = self.axes.antenna_count, np.arange(self.axes.user_count)
+        gains = np.empty((len(self._links), len(everyone)))
+        with np.errstate(all="ignore"):
+            for bs in range(len(gains)):
+                for at, block in self._blocks(bs, everyone):
+                    entries = block.reshape(len(block), -1)
+                    if self.axes.holds_matrices:
+                        total = traces(block.reshape(len(block), -1, size, size)).sum(axis=1)
+                        gains[bs, at] = np.where((total > 0) | ~entries.any(axis=1), total, np.nan)
+                    else:
+                        gains[bs, at] = np.vecdot(entries, entries).real
+        return gains / self.axes.count("sample")
+
+    def _blocks(self, bs: int, users: Indices) -> Iterator[tuple[slice, Complexes]]:
+        entries = max(self._links[0, 0, 0].size, self.axes.antenna_count**2)
+        step = max(_BLOCK_ENTRIES // entries, 1)
+        for first in range(0, len(users), step):
+            at = slice(first, first + step)
+            where = np.divmod(users[at], self.axes.count("user"))
+            block = self._links[bs][where].astype(np.complex128)
+            if self._scales is not None:
+                block *= self._scales[bs][where]
+            yield at, block[..., 0] + 1j * block[..., 1] if "reim" in self.axes.roles else block

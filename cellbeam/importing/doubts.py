@@ -1,0 +1,54 @@
+"""Signs, in an array and its axes, that it is being read as something that it is not."""
+
+from collections.abc import Iterator
+
+from cellbeam.files.variables import Array
+from cellbeam.importing.axes import Axes, Role
+from cellbeam.importing.evidence import evidence
+
+INDEPENDENT_PATHS = (
+    "path takes the paths to fade independently. Ray-traced ones do not, and beams from them have "
+    "missed their targets by 3 to 5 dB; import the frequency response where you have it."
+)
+COLUMN_ORDER = (
+    "plain HDF5 does not say in which order it was written. MATLAB's h5write, Julia and Fortran "
+    "reverse the axes, which transposes each matrix and mirrors every beam at the right powers. "
+    "If one of them wrote this file, use the other --convention."
+)
+
+
+def reading_doubts(channels: Array, axes: Axes, is_plain_hdf5: bool) -> Iterator[str]:
+    if is_plain_hdf5 and axes.holds_matrices and axes.antenna_count > 1:
+        yield COLUMN_ORDER
+    uplink = other_direction(axes)
+    if uplink and axes.antenna_count == 1 and uplink.antenna_count > 1:
+        yield (
+            f"each BS has one antenna, and each user {uplink.antenna_count}. If this is an "
+            f"uplink, read it in the other direction: --axes {_spelled(uplink.roles)}"
+        )
+    pairs = list(zip(axes.roles, axes.shape, strict=True))
+    if ("sample", 2) in pairs and channels.dtype.kind != "c" and "reim" not in axes.roles:
+        yield "if an axis of length 2 holds real and imaginary parts, name it reim."
+    for axis, (role, length) in enumerate(pairs):
+        seen = evidence(channels, axes, axis) if role in ("sample", "path") else None
+        if seen and seen.role != role:
+            verb, factor = ("averaged", "high") if role == "sample" else ("summed", "low")
+            roles = (*axes.roles[:axis], seen.role, *axes.roles[axis + 1 :])
+            yield (
+                f"the {length} {role}s look like {seen.likeness}: {seen.reason}. If they are, "
+                f"being {verb} makes the powers {length} times too {factor}; "
+                f"use --axes {_spelled(roles)}"
+            )
+
+
+def other_direction(axes: Axes) -> Axes | None:
+    """With the receivers as base stations, if the axes run rx, rx_ant, tx, tx_ant."""
+    for start in range(len(axes.roles) - 3):
+        if axes.roles[start : start + 4] == ("user", "sample", "bs", "ant"):
+            roles = (*axes.roles[:start], "bs", "ant", "user", "sample", *axes.roles[start + 4 :])
+            return Axes(roles, axes.shape)
+    return None
+
+
+def _spelled(roles: tuple[Role, ...]) -> str:
+    return ",".join(map(str, roles))
