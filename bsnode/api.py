@@ -23,6 +23,11 @@ class Beams:
     """What a BS with N antennas is to transmit to its K users: `Σ √power_w[k] · beams[k] · s_k`.
 
     A user whose channel is `h` receives `hᴴ` times that, where `R = E[h hᴴ]`.
+
+    >>> import numpy as np
+    >>> sent = Beams(revision=1, users=(0,), beams=np.array([[0.6, 0.8]]), power_w=np.array([4.0]))
+    >>> np.sqrt(sent.power_w) @ sent.beams  # on each antenna, for the symbol 1
+    array([1.2, 1.6])
     """
 
     revision: int  # another number for each change
@@ -40,6 +45,14 @@ class Station(Handle):
     """A running BS. `async for beams in station` gives the present beams, then each newer set.
 
     A reader that is slower than the node skips to the newest.
+
+    >>> import asyncio
+    >>> async def first_users():  # after `cellbeam deploy pair --out net`
+    ...     async with open_station("net/bs0/node.toml") as station:
+    ...         async for beams in station:
+    ...             return beams.users
+    >>> asyncio.run(first_users())  # none, until a user node has reported
+    ()
     """
 
     @property
@@ -78,5 +91,15 @@ class Station(Handle):
 def open_station(
     node_file: str | PathLike[str], *, insecure: bool = False
 ) -> AbstractAsyncContextManager[Station]:
-    """Runs the BS of this `node.toml` for the length of an `async with`. Raises InputError."""
+    """Runs the BS of this `node.toml` for the length of an `async with`. Raises InputError.
+
+    `insecure` allows links beyond loopback without keys.
+
+    >>> import asyncio
+    >>> async def name():  # after `cellbeam deploy pair --out net`
+    ...     async with open_station("net/bs0/node.toml") as station:
+    ...         return station.name
+    >>> asyncio.run(name())
+    'bs0'
+    """
     return open_node(node_file, "bs", build_station, Station, insecure)

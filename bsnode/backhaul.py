@@ -114,7 +114,7 @@ class Backhaul:
                 self._told[name].put(forward)
 
     def is_delivered(self) -> bool:
-        """To those who need its duals, and have not fallen silent."""
+        """Whether its duals have reached every neighbour that needs them and is not silent."""
         return not any(self._link(name).outbox.unacked for name in self._listeners)
 
     def _sorted(self, now_s: float) -> tuple[list[str], list[str], list[str]]:

@@ -19,7 +19,7 @@ from protocol.wire.statements import pack_pairs
 
 
 class DualThread:
-    """It knows K users of its own, and after them the others that it disturbs: C in all."""
+    """Table I's dual computation, over C users: its own K, and then the others that it disturbs."""
 
     def __init__(self, bs: int, settings: Settings, own: OwnUsers) -> None:
         antennas = own.cell.correlations.shape[-1]

@@ -11,7 +11,7 @@ from bsnode.checks import check_backhaul, check_feedback, check_matrices
 from bsnode.csi import CsiThread
 from bsnode.duals import DualThread
 from bsnode.power import PowerThread
-from bsnode.restart import Comeback, KeptDuals
+from bsnode.restart import KeptDuals, RestartWait
 from bsnode.statement import Stater
 from bsnode.steering.steering import State, Steering
 from cellbeam.scenarios.settings import Settings
@@ -36,7 +36,7 @@ from protocol.wire.sheet import MAX_SHEETS
 
 
 class BaseStation(Node):
-    """It starts with no channel data, and learns everything from messages."""
+    """One BS's logic. It starts with no channel data, and learns everything from messages."""
 
     role = "bs"
     accepts: ClassVar[Mapping[Role, tuple[type, ...]]] = {
@@ -68,7 +68,7 @@ class BaseStation(Node):
 
         self._backhaul = Backhaul(settings, self.link)
         self._stater = Stater(settings, max_power_w)
-        self._comeback, self._kept = Comeback(), KeptDuals(settings.forget_s)
+        self._restart_wait, self._kept = RestartWait(), KeptDuals(settings.forget_s)
 
         self._dual_pace = Pace(settings.dual_period_s)
         self._beam_pace = Pace(settings.beam_period_s)
@@ -141,13 +141,13 @@ class BaseStation(Node):
                     self._drop_values(link.peer)
                 self._backhaul.take(link.peer, message)
             elif isinstance(message, Attach):
-                self._comeback.expect(self.csi.neighbours_in(message))
+                self._restart_wait.expect(self.csi.neighbours_in(message))
             self.csi.note_news(link.peer, message)
             waits = self.is_backhaul(link.peer) and self.steering.state is not State.PLAIN
             self._dual_pace.wake(self._backhaul.round_ends_s if waits else -math.inf)
 
     def _work(self, now_s: float) -> float:
-        if now_s < (wait_until_s := self._comeback.wait_until_s(self.links, now_s)):
+        if now_s < (wait_until_s := self._restart_wait.wait_until_s(self.links, now_s)):
             return wait_until_s
         for peer in self._kept.take_expired(now_s):
             self._drop_values(peer)
@@ -247,7 +247,7 @@ class BaseStation(Node):
             self._report_change()
 
     def _guest_demands(self, now_s: float) -> dict[str, PowerDemand | None]:
-        """None for a node that has fallen silent."""
+        """The guests' newest demands, with None for a node that has fallen silent."""
         oldest_s = now_s - self.settings.silence_s
         return {
             host: self._demands.get(host) if self.links[host].heard_s > oldest_s else None

@@ -65,7 +65,7 @@ class PowerThread:
 
     @property
     def has_exact_csi(self) -> bool:
-        """As far as the users' own gains show."""
+        """Whether its matrices are exact, as far as the users' own gains show."""
         return all(abs(user.own_gain_factor - 1) <= 1e-6 for user in self._measured.values())
 
     def follows_plan(self, served: Served) -> bool:
@@ -173,7 +173,7 @@ class PowerThread:
         return Coupling.of(believed, targets, outside_w).bounded_fixed_point(ceiling_w)
 
     def _damp(self, step: Floats) -> None:
-        """With wrong CSI the joint solve can overshoot for ever. Plain grants never do."""
+        """Shortens a step, since with wrong CSI the joint solve can overshoot for ever."""
         last, self._last_step = self._last_step, step
         if last is not None and step @ last < -0.5 * (last @ last):
             self._trust *= 0.8

@@ -14,7 +14,7 @@ WAIT_S = 0.5  # for peers that do not answer
 KEEP_S = 1.0  # for a BS that comes back with no users, and so sends no duals
 
 
-class Comeback:
+class RestartWait:
     """The restarted BS's half. Any peer's packet shows whether there was an earlier life."""
 
     def __init__(self) -> None:
@@ -57,7 +57,7 @@ class KeptDuals:
         return min(self._until_s.values(), default=math.inf)
 
     def keep(self, link: Link) -> None:
-        """For a peer that was forgotten, the time is already past."""
+        """Keeps a restarted peer's duals for a while, unless it had been forgotten already."""
         self._until_s.setdefault(link.peer, link.heard_s + self._keep_s)
 
     def release(self, peer: str) -> bool:

@@ -20,7 +20,7 @@ _PROBE = float(from_db(0.4 * OPTIMAL_GAP_DB))
 
 
 class Stater:
-    """It works the numbers out once for each set of beams."""
+    """Makes a BS's part of the blind certificate, once for each set of beams."""
 
     def __init__(self, settings: Settings, cap_w: float | None) -> None:
         self._settings, self._cap_w = settings, cap_w
@@ -29,7 +29,7 @@ class Stater:
     def statement(
         self, served: Served, on_air: OnAir, guest_demands: Mapping[str, PowerDemand | None]
     ) -> CellStatement | None:
-        """None while other beams are still on air."""
+        """The BS's part of the certificate, or None while other beams are still on air."""
         own = served.users
         is_on_air = on_air.users == own.ids and (not own.ids or on_air.beams is served.beams)
         if not is_on_air or len(own.ids) * len(served.weights) > MAX_GAINS:

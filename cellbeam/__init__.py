@@ -47,7 +47,9 @@ else:
 
     def __getattr__(name: str) -> object:
         if name == "__version__":
-            return import_module("importlib.metadata").version(__name__)
+            # Kept, since looking it up reads files.
+            globals()[name] = import_module("importlib.metadata").version(__name__)
+            return globals()[name]
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -8,7 +8,13 @@ _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\ud
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place and the cause, and is fit to show as it is."""
+    """Bad input. The message names the place and the cause, and is fit to show as it is.
+
+    >>> import cellbeam
+    >>> cellbeam.load("hex77")
+    Traceback (most recent call last):
+    cellbeam.errors.InputError: hex77: no such file or built-in scenario; did you mean hex7?
+    """
 
 
 def printable(text: str) -> str:

@@ -16,7 +16,11 @@ _ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".h5")
 
 
 def load(source: str | Path) -> Problem:
-    """The problem in a problem file, a TOML scenario or a built-in scenario."""
+    """The problem in a problem file, a TOML scenario or a built-in scenario. Raises InputError.
+
+    >>> load("hex7")
+    <Problem: 7 base stations, 14 users, 8 antennas>
+    """
     return load_scenario(source).problem
 
 
@@ -25,12 +29,17 @@ def load_scenario(source: str | Path) -> Scenario:
 
     A file wins over a built-in of the same name. Raises InputError, starting with the file's name.
     """
+    path, is_problem = located(source)
+    return Scenario(read_problem(path), Settings()) if is_problem else read_scenario(path)
+
+
+def located(source: str | Path) -> tuple[Path, bool]:
+    """The file, and whether it holds arrays rather than a scenario."""
     with naming(source):
         path = _locate(source)
         if kind := {".csv": "CSV file", ".xlsx": "workbook"}.get(path.suffix.lower()):
             raise InputError(f'a {kind} is not a scenario; name it in one, as positions = "…"')
-        is_problem = _holds_arrays(path)
-    return Scenario(read_problem(path), Settings()) if is_problem else read_scenario(path)
+        return path, _holds_arrays(path)
 
 
 def builtin_names() -> list[str]:

@@ -143,29 +143,32 @@ class Problem:
 
     @property
     def bs_count(self) -> int:
+        """M, the number of base stations."""
         return len(self.links.antennas)
 
     @property
     def user_count(self) -> int:
+        """U, the number of users."""
         return self.links.user_count
 
     @property
     def link_count(self) -> int:
+        """How many of the M × U matrices are not zero."""
         return len(self.links.table.user)
 
     @property
     def bs_antennas(self) -> Indices:
-        """`[M]`."""
+        """Each BS's number of antennas, `[M]`."""
         return self.links.antennas
 
     @property
     def antenna_count(self) -> int:
-        """Of the largest BS. Beams are padded with zeros to this length."""
+        """N, the antennas of the largest BS. Beams are padded with zeros to this length."""
         return self.links.most_antennas
 
     @property
     def sinr_target(self) -> Floats:
-        """The targets as plain ratios."""
+        """The targets `[U]` as plain ratios."""
         return from_db(self.sinr_target_db)
 
     def user_label(self, user: int) -> str:
@@ -176,7 +179,7 @@ class Problem:
         return self.user_names[user] if self.user_names else str(user % count)
 
     def with_targets(self, sinr_target_db: ArrayLike) -> "Problem":
-        """The same network with other targets."""
+        """The same network with other targets in dB: a scalar or `[U]`."""
         return derived(
             self, sinr_target_db=values.checked_targets_db(sinr_target_db, self.user_count)
         )

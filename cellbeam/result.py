@@ -11,17 +11,19 @@ Status = Literal["optimal", "feasible", "infeasible", "not_converged"]
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """Per-user arrays are in the problem's order.
+    """Beams and powers for U users, in the problem's order, and how far to trust them.
 
     Attributes:
         status: `optimal` is certified within the tolerance. `feasible` meets every target but is
             not proven optimal. `infeasible` is proven, by `duals`. `not_converged` is none of
             these.
         lower_bound_w: no design needs less; inf if the problem is infeasible.
+        power_w: `[U]`, each user's power in watts.
         beams: `[U, N]`, each of unit norm.
-        duals: the paper's λ.
-        sinr_db: what each user gets; -inf with no power.
-        admitted: whom the status covers. Everyone, unless admission left some out.
+        duals: `[U]`, the paper's λ, in watts of total power for each watt of that user's noise.
+        sinr_db: `[U]`, what each user gets; -inf with no power.
+        serving_bs: `[U]`, from 0.
+        admitted: `[U]`, whom the status covers. Everyone, unless admission left some out.
         target_margin_db: the common change of all targets that reaches the feasibility limit.
             None unless the problem is infeasible or the margin was asked for; inf if there is
             no limit. With max-min, what the worst user gets over its target.
@@ -29,6 +31,11 @@ class Result:
             first.
         margin_bound_db: with max-min, the margin that no design within the caps can beat.
             `optimal` then means that `target_margin_db` is within 0.01 dB of it.
+
+    >>> import cellbeam
+    >>> result = cellbeam.solve(cellbeam.load("hex7"))
+    >>> result.status, result.power_w.shape, result.beams.shape
+    ('optimal', (14,), (14, 8))
     """
 
     status: Status
@@ -45,4 +52,5 @@ class Result:
 
     @property
     def total_power_w(self) -> float:
+        """The sum of `power_w`."""
         return float(self.power_w.sum())

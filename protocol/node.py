@@ -132,7 +132,7 @@ class Node(ABC):
         self._report_change()
 
     def take_over(self, earlier: "Node") -> None:  # noqa: B027
-        """It replaces a node of the same name in the same process, whose files have changed."""
+        """Goes on from the node that this one replaces in its process, after its files changed."""
 
     def set_target(self, user: int, sinr_target_db: float) -> None:
         """An operator's order. Raises InputError."""
@@ -148,7 +148,7 @@ class Node(ABC):
         }
 
     def say_goodbye(self) -> Sequence[str]:
-        """It is about to stop. Returns the peers that should first acknowledge that."""
+        """Announces that the node will stop. Returns the peers that should first acknowledge it."""
         return ()
 
     def tick(self, now_s: float) -> Effects:

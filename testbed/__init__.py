@@ -1,8 +1,8 @@
-"""What surrounds the nodes. `simulate` and `Network` run them from Python.
+"""What surrounds the nodes. `simulate`, `Network` and `sweep` run them from Python.
 
-Inside, `lab` holds those two. `deploy` and `containers` lay a network out, `runners` and `chaos`
-run it, and `judging` says what it has reached. `output`, `figures` and `dashboard` show that,
-`experiments` redraws the paper, and `cli` is the `cellbeam` command.
+Inside, `lab` and `studies` hold those. `deploy` and `containers` lay a network out, `runners` and
+`chaos` run it, and `judging` says what it has reached. `output`, `figures` and `dashboard` show
+that, `experiments` redraws the paper, and `cli` is the `cellbeam` command.
 """
 
 from importlib import import_module
@@ -13,8 +13,16 @@ if TYPE_CHECKING:
     from testbed.lab.network import Network
     from testbed.lab.results import NetworkResult, NoVerdictError
     from testbed.lab.simulating import simulate
+    from testbed.studies.sweeping import sweep
 
-__all__ = ["NetemUnavailableError", "Network", "NetworkResult", "NoVerdictError", "simulate"]
+__all__ = [
+    "NetemUnavailableError",
+    "Network",
+    "NetworkResult",
+    "NoVerdictError",
+    "simulate",
+    "sweep",
+]
 
 # Loaded on first use, so that the commands can set up BLAS before numpy loads.
 _MODULES = {
@@ -23,6 +31,7 @@ _MODULES = {
     "NetworkResult": "lab.results",
     "NoVerdictError": "lab.results",
     "simulate": "lab.simulating",
+    "sweep": "studies.sweeping",
 }
 
 

@@ -14,7 +14,7 @@ from usernode.radio import Measurement
 
 
 class Air:
-    """It works out anew only what has changed: one BS's powers, or its beams as well."""
+    """What users receive. It works out only what changed: one BS's powers, or its beams too."""
 
     def __init__(self, users: Sequence[int], antennas: Indices, silence_s: float) -> None:
         self._users, self._antennas, self._silence_s = users, antennas, silence_s

@@ -43,7 +43,17 @@ class _Measurement(Table):
 
 
 class Users(Handle):
-    """A running user node. What it refuses raises InputError, and changes nothing."""
+    """A running user node. What it refuses raises InputError, and changes nothing.
+
+    >>> import asyncio
+    >>> async def report():  # after `cellbeam deploy pair --out net`
+    ...     async with open_users("net/users0/node.toml") as node:
+    ...         node.set_channels(0, [1e-9 * np.eye(4), 1e-11 * np.eye(4)])
+    ...         node.add_measurement(0, gain=1e-9, interference_w=2e-12)
+    ...         return node.serving_bs(0)
+    >>> asyncio.run(report())
+    0
+    """
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
@@ -118,7 +128,7 @@ class Users(Handle):
         self._driver.wake()
 
     def _antennas(self, given: int) -> Indices:
-        """Of each BS: as its file lists them, or else all alike, as announced or first given."""
+        """Each BS's antennas: as its file lists them, or alike, as announced or first given."""
         radio, peers = self._radio, self._node.peers
         earlier = radio.links().most_antennas if radio.links().blocks else given
         usual = min(max(next(iter(radio.announced.values()), earlier), 1), limits.MAX_ANTENNAS)
@@ -152,5 +162,15 @@ class Users(Handle):
 def open_users(
     node_file: str | PathLike[str], *, insecure: bool = False
 ) -> AbstractAsyncContextManager[Users]:
-    """Runs the users of this `node.toml` for the length of an `async with`. Raises InputError."""
+    """Runs the users of this `node.toml` for the length of an `async with`. Raises InputError.
+
+    `insecure` allows links beyond loopback without keys.
+
+    >>> import asyncio
+    >>> async def numbers():  # after `cellbeam deploy pair --out net`
+    ...     async with open_users("net/users1/node.toml") as node:
+    ...         return node.users
+    >>> asyncio.run(numbers())
+    (2, 3)
+    """
     return open_node(node_file, "users", build_fed_user_node, Users, insecure)

@@ -17,7 +17,7 @@ _ENOUGH_SAMPLES = 128  # for a verdict
 
 
 class Averager:
-    """For one quantity of one user. Errors are measured over expected, as logarithms."""
+    """Averages one quantity of one user. Errors are measured over expected, as logarithms."""
 
     def __init__(self, resolution: float) -> None:
         self._resolution = resolution  # errors below this are never worth correcting
@@ -36,7 +36,7 @@ class Averager:
 
     @property
     def variance(self) -> float:
-        """Of that estimate."""
+        """The variance of the estimated error."""
         return self._noise_variance * self._spreads[-1]
 
     @property

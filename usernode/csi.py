@@ -13,7 +13,7 @@ from protocol.wire.packing import pack_matrices
 def csi_reports(
     users: Sequence[int], links: Links, serving_bs: Sequence[int], threshold_db: float | None
 ) -> list[list[CsiReport]]:
-    """For each of a node's users, in order of base stations."""
+    """The matrices that each of a node's users reports, in order of base stations."""
     least = np.zeros(len(users))
     if threshold_db is not None:
         least = links.own_gains(np.array(serving_bs)) * 10 ** (-threshold_db / 10)

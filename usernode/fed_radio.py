@@ -55,7 +55,7 @@ class Track:
         return expected._replace(gain=min(gain, MAX_VALUE), interference_w=min(heard_w, MAX_VALUE))
 
     def best(self, steady: Measurement) -> Measurement:
-        """With what is too small to be worth acting on."""
+        """The best estimate, including corrections that are too small to be worth acting on."""
         return steady._replace(
             gain=min(steady.gain * math.exp(self._gain.error), MAX_VALUE),
             interference_w=min(
@@ -114,7 +114,7 @@ class FedRadio:
     def feed_measurement(
         self, place: int, gain: float, interference_w: float, revision: int | None, now_s: float
     ) -> None:
-        """With no revision, it is taken to be of what is on air."""
+        """Takes one raw measurement. With no revision, it is of the beams now on air."""
         if revision is None and (expected := self._expected[place]) is not None:
             revision = expected.revision
         if revision is not None:

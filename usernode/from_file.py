@@ -15,7 +15,7 @@ from usernode.node import UserNode
 
 
 def build_user_node(file: NodeFile, path: Path, seed: int) -> UserNode:
-    """With the emulated radio."""
+    """A user node with the emulated radio."""
     if file.channels is None:
         with naming(path):
             raise InputError("radio: with no channels to emulate one from, give a [radio] table")
@@ -24,7 +24,7 @@ def build_user_node(file: NodeFile, path: Path, seed: int) -> UserNode:
 
 
 def build_fed_user_node(file: NodeFile, path: Path, seed: int) -> UserNode:
-    """With a real radio. Of a channel file, it takes all but the matrices."""
+    """A user node for a real radio. From a channel file it takes all but the matrices."""
     script, users = _script(file, path), file.users or ()
     radio = FedRadio(users, script.problem.noise_w, _stations(file), file.settings)
     return UserNode(file.name, file.settings, file.peers, seed, users, script, radio)

@@ -83,7 +83,7 @@ class UserNode(Node):
         self._origin_s = origin_s
 
     def set_target(self, user: int, sinr_target_db: float) -> None:
-        """It stands until the scenario next changes that user's target."""
+        """Changes a user's target, until the scenario next changes it."""
         if user not in self.users:
             raise InputError(f"user {user} is not one of its users")
         self._ordered_db[self.users.index(user)] = sinr_target_db

@@ -17,7 +17,7 @@ _LEAST_PERIOD_S = 0.002  # between measurements
 
 
 class NoisyRadio(FedRadio):
-    """It feeds itself as a real radio's program would."""
+    """An emulated radio with noisy measurements, which it feeds in as a real one would."""
 
     def __init__(
         self, users: Sequence[int], truth: Timeline, settings: Settings, seed: int

@@ -8,6 +8,13 @@ from protocol.wire.messages import Transmission
 
 
 class Measurement(NamedTuple):
+    """What one user receives, as means over fading. Its SINR is:
+
+    >>> seen = Measurement(revision=1, power_w=2.0, gain=0.5, interference_w=0.25)
+    >>> seen.power_w * seen.gain / seen.interference_w
+    4.0
+    """
+
     revision: int  # of the serving BS's transmission
     power_w: float  # on the user's own beam
     gain: float  # of its own beam
@@ -21,7 +28,8 @@ class Radio(Protocol):
     def audible(self) -> Sequence[int]:
         """The base stations whose `Transmission` frames `hear` should be given."""
 
-    def hear(self, bs: int, transmission: Transmission, now_s: float) -> None: ...
+    def hear(self, bs: int, transmission: Transmission, now_s: float) -> None:
+        """Takes note of the beams and powers that a BS has put on air."""
 
     def hears(self, bs: int) -> bool:
         """Whether this BS is on air."""

@@ -27,7 +27,7 @@ class Rival(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """With neither `fits` nor `is_overloaded`, it is too soon to tell."""
+    """Whether the users in service fit. With neither field set, it is too soon to tell."""
 
     situation: Situation
     fits: bool = False
@@ -67,7 +67,7 @@ class Admission:
 
     @property
     def left_out(self) -> set[int]:
-        """Of the duals."""
+        """The users that take no part in the duals."""
         return self.barred - {self.candidate}
 
     def note_attached(self, targets_db: Mapping[int, float]) -> None:
@@ -115,7 +115,7 @@ class Admission:
                 self._bars[user] = replace(bar, situation=known)
 
     def _has_fitted(self, situation: Situation) -> bool:
-        """So one trial can follow another, with no wait for the duals to come back between."""
+        """Whether the last trial fitted, so that the next need not wait for the duals to return."""
         return self._fitted is not None and self._fitted[:2] == situation[:2]
 
     def _judge_trial(self, evidence: Evidence, rivals: list[int], now_s: float) -> Situation:

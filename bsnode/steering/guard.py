@@ -45,7 +45,7 @@ class CapGuard:
         return self._slack is None or self.squeeze.is_content(self._excess - self._slack, tol)
 
     def start_over(self, price: float | None) -> None:
-        """With a price, the squeeze goes on from it. With none, it is to correct a model."""
+        """Begins again: from a price, the squeeze goes on; with none, it is to correct a model."""
         self.squeeze, self._slack = Squeeze(price), None
 
     def stand_by(self) -> None:

@@ -118,6 +118,6 @@ def _log_prices(model: Model, place: int) -> Floats:
 
 
 def _places(model: Model, stations: tuple[int, ...]) -> tuple[list[int], list[int]]:
-    """Of those that are in the model: their places there, and in `stations`."""
+    """Finds those `stations` that are in the model: their places there, and in `stations`."""
     found = [at for at, bs in enumerate(stations) if bs in model.places]
     return [model.places[stations[at]] for at in found], found

@@ -30,7 +30,7 @@ class Finding(NamedTuple):
 
 
 class SharedModel:
-    """It remembers the phase, and how far each price may step. All else is in the sheets."""
+    """Steps duals and prices from the sheets. It keeps only the phase and each price's reach."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._prices = settings, PriceSearch()
@@ -88,7 +88,7 @@ class SharedModel:
 
 
 def _is_proven_short(point: Point) -> bool:
-    """With the budget spent, no user could reach its target with any beam, so not all can.
+    """Whether, with the budget spent, no user could reach its target with any beam.
 
     That holds for one set of duals. BSs that found the same share were working from the same.
     """

@@ -32,7 +32,7 @@ class Squeeze:
         )
 
     def error(self, excess: float, tol: float) -> float:
-        """It aims just under the cap, since beams that need any more certify nothing."""
+        """How far the power is from its aim, just under the cap: beams over it certify nothing."""
         return excess + self._band(tol) / 2
 
     def rest(self) -> None:

@@ -177,7 +177,7 @@ class Steering:
             self.aim = Aim(share)
 
     def _local_step(self, dual: DualThread, view: View, reported: Floats) -> None:
-        """With sheets from no neighbour, this is the plain update."""
+        """One step on this BS's own duals. With no neighbour's sheet, it is the plain update."""
         sheets = [sheet for sheet in view.sheets if sheet.bs == self._bs or not sheet.draft]
         goal = min(self.aim.share, 1.0) if self._is_max_min else 1.0
         weights, share = reported, 1.0

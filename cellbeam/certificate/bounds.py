@@ -27,10 +27,15 @@ class Certificate:
         lower_bound_w: no choice of beams and powers meets the targets with less; inf if
             the duals prove that none meets them at all.
         upper_bound_w: what these beams need to meet the targets exactly; inf if they cannot.
-        sinr: what each user gets, as a ratio.
+        sinr: `[U]`, what each user gets, as a ratio.
         feasible: within `tol`, every target is met, every power is the one that these beams
             need, and no cap is exceeded.
         optimal: feasible, and the total and both bounds agree within `tol`.
+
+    >>> problem = Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=2.0)
+    >>> verdict = certify(problem, beams=[[1]], power_w=[1.0], duals=[1.0])
+    >>> verdict.feasible, round(verdict.lower_bound_w, 6), round(float(verdict.sinr[0]), 6)
+    (False, 2.0, 0.5)
     """
 
     total_power_w: float
@@ -42,6 +47,7 @@ class Certificate:
 
     @property
     def status(self) -> Status:
+        """The verdict as one word, as `Result.status` has it."""
         if self.feasible:
             return "optimal" if self.optimal else "feasible"
         return "infeasible" if math.isinf(self.lower_bound_w) else "not_converged"
@@ -50,10 +56,14 @@ class Certificate:
 def certify(
     problem: Problem, beams: ArrayLike, power_w: ArrayLike, duals: ArrayLike, tol: float = 1e-4
 ) -> Certificate:
-    """Judge beams `[U, N]`, powers `[U]` and duals `[U]` against a problem.
+    """Judge beams `[U, N]`, powers `[U]` in watts and duals `[U]` against a problem.
 
     A beam `w` with power `p` transmits `p ‖w‖²`. Values that make no sense, such as NaN or a
     negative power, prove nothing and raise nothing. A wrong shape raises InputError.
+
+    >>> problem = Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=2.0)
+    >>> certify(problem, beams=[[1]], power_w=[2.0], duals=[1.0]).status
+    'optimal'
     """
     check_tol(tol)
     users = (problem.user_count,)
@@ -165,7 +175,7 @@ def lower_bound_w(problem: Problem, duals: Floats, tol: float = 1e-4) -> float:
 
 
 def least_total_w(value: float, surpluses: Floats, caps_w: Floats) -> float:
-    """With `Σ t_m P_m ≥ value`, it fills the BSs in order of falling surplus `t_m ≥ 0`."""
+    """The least total with `Σ t_m P_m ≥ value`, by filling BSs in order of surplus `t_m ≥ 0`."""
     total_w = 0.0
     for bs in np.argsort(-surpluses)[: np.count_nonzero(surpluses)]:
         if value <= surpluses[bs] * caps_w[bs] * (1 + 1e-12):

@@ -46,7 +46,7 @@ def require_cap(problem: Problem) -> None:
 def certify_margin(
     problem: Problem, beams: Complexes, power_w: Floats, duals: Floats
 ) -> MarginCertificate:
-    """For unit beams. The bound is a share at which the duals prove the caps too tight."""
+    """The margin that these unit beams reach, and the one that the duals prove out of reach."""
     achieved = sinr(cautious_gains(problem, beams), power_w, problem.noise_w)
     shares = achieved / problem.sinr_target
     margin_db, bound_db = float(to_db(shares.min())), math.inf

@@ -42,7 +42,7 @@ class Surplus:
 
     @classmethod
     def of_cell(cls, links: Floats, duals: Floats, targets: Floats, tol: float) -> "Surplus":
-        """At one BS, whose K users come first among the packed `links` `[C, N²]` that leave it."""
+        """The surplus of one BS's K users, who come first among its packed `links` `[C, N²]`."""
         count, own_weights = len(targets), duals[: len(targets)] / targets
         weights = np.where(np.eye(count, len(duals)), own_weights[:, None], -duals)
         signals = packed.unpack(links[:count])

@@ -32,7 +32,7 @@ class ArrayFile:
     entries: dict[str, Entry]
 
     def all_entries(self) -> dict[str, Entry]:
-        """With the members of structs, cell arrays and groups, as far as the limit allows."""
+        """Every entry, and the members of structs, cell arrays and groups, up to the limit."""
         found = dict(self.entries)
         waiting = deque((entry, 1) for entry in found.values())
         allowance = limits.MAX_VARIABLES

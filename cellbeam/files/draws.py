@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 
 class Draws:
-    """Each is read when it is asked for, so that memory does not grow with their number."""
+    """A file's problems, each read only when asked for, so that memory does not grow with them."""
 
     def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
         self._path, self._archive = path, archive

@@ -25,7 +25,7 @@ ELSEWHERE = "points to data elsewhere, which is never followed; give the array i
 
 
 def is_from_matlab(file: h5py.File) -> bool:
-    """For a file that has lost MATLAB's header."""
+    """Whether MATLAB wrote it, even if it has lost MATLAB's header."""
     return any("MATLAB_class" in file[key].attrs for key in file if is_own(file, key))
 
 
@@ -88,7 +88,7 @@ def dataset_fault(node: Any) -> str | None:
 
 
 def _cells(dataset: h5py.Dataset, before: str, after: str) -> Iterator[Entry]:
-    """Each is named by its index, between these two texts."""
+    """A cell array's cells, each named by its index between `before` and `after`."""
     for index, reference in enumerate(read_whole(dataset).ravel(), start=1):
         yield _entry(dataset.file[reference], f"{before}{index}{after}", is_matlab=True)
 

@@ -46,7 +46,7 @@ def read_links(file: ArrayFile, antennas: Array | None, user_count: int) -> Link
 
 
 def write_links(file: IO[bytes], links: Links, others: Mapping[str, Any]) -> None:
-    """As `numpy.savez` would, but a BS at a time, so that the links are never held twice."""
+    """Writes an `.npz` a BS at a time, so that the links are never held twice."""
     table, size = links.table, links.most_antennas
     small = {**others, "bs_antennas": links.antennas, "link_bs": table.bs, "link_user": table.user}
     flat_shape = (int((links.antennas[table.bs] ** 2).sum()),)

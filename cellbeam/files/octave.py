@@ -35,7 +35,7 @@ def strings(rows: Iterable[bytes]) -> Array:
 
 
 def struct_members(name: str, fields: Iterable[tuple[str, Entry]]) -> Iterator[Entry]:
-    """Of a struct array, each of whose fields is stored as a cell array."""
+    """The members of a struct array, each of whose fields is stored as a cell array."""
     for field, cells in fields:
         if not isinstance(cells, Container):
             raise ValueError("a field of a struct array is not a cell array")

@@ -40,7 +40,7 @@ class _Cursor:
         return _natural(self.line()[len(mark) :])
 
     def shape(self) -> tuple[Shape, bool]:
-        """With whether the numbers come row by row."""
+        """Reads an array's shape, and whether its numbers come row by row."""
         if self.count("ndims") is not None:
             return tuple(map(_natural, self.line().split())), False
         if (rows := self.count("rows")) is None:

@@ -85,7 +85,7 @@ def _read_array(file: ArrayFile, antennas: Array | None) -> Links:
 
 
 def _with_floor(problem: Problem, extras: dict[str, Any]) -> Problem:
-    """With `removed_links`, the floor has been applied already."""
+    """Applies the file's link floor, unless `removed_links` shows that it has been applied."""
     if (floor_db := extras.get("link_floor_db")) is None:
         return problem
     if "removed_links" not in extras:

@@ -73,7 +73,7 @@ class Container:
     shape: Shape = ()  # of a cell array, whose cells are walked column by column
 
     def members(self, most: int) -> list["Entry"] | None:
-        """None if there are more than `most`."""
+        """Its members, or None if there are more than `most`."""
         with reporting_damage():
             members = list(islice(self.walk(), most + 1))
         return members if len(members) <= most else None
@@ -81,7 +81,7 @@ class Container:
 
 @dataclass(frozen=True)
 class Unreadable:
-    """It may share a file with arrays, and is an error only when it is asked for."""
+    """An entry that is no array. It is an error only when it is asked for."""
 
     name: str
     cause: str  # goes on from the name: "is a sparse matrix; ..."

@@ -21,7 +21,7 @@ def problem_of(
     values: dict[str, Any],
     drop_unreachable: bool,
 ) -> tuple[Problem, list[str]]:
-    """With the labels of the users that were dropped. `values` has a problem file's small keys."""
+    """The problem, and the labels of dropped users. `values` has a problem file's small keys."""
     axes, gains, values = correlator.axes, correlator.gains(), dict(values)
     if serving_bs is None and "cell" in axes.roles:
         serving_bs = np.arange(axes.user_count) // axes.count("user")
@@ -60,7 +60,7 @@ def _above_floor(gains: Floats, serving_bs: Indices, floor_db: float) -> Mask:
 
 
 def _matrices(correlator: Correlator, bs: int, size: int, users: Indices, lost: Mask) -> Any:
-    """With stand-in links for the `lost`, any other fault is named by numbers that users know."""
+    """One BS's matrices. Stand-ins for `lost` users keep the numbering in later errors."""
     matrices = correlator.matrices(bs, users)
     matrices[lost[users], :size, :size] = np.eye(size)
     return matrices

@@ -118,7 +118,7 @@ class Axes:
         )
 
     def picking(self, role: str, index: int) -> Self:
-        """With one index in place of the axis that has this role."""
+        """The same axes, with one index picked from the axis that has this role."""
         roles = tuple(index if other == role else other for other in self.roles)
         return type(self)(roles, self.shape)
 

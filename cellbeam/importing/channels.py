@@ -249,7 +249,7 @@ def _gains_db(gains: Variable, axes: Axes) -> Floats:
 
 
 def _serving_bs(given: Variable, axes: Axes, from_one: bool) -> Sequence[ArrayLike]:
-    """For each draw."""
+    """Each user's BS from 0, once for each draw."""
     numbers = from_matlab_numbering(given.read(), axes.count("bs")) if from_one else given.read()
     if "draw" in axes.roles and given.shape == (axes.count("draw"), axes.user_count):
         return list(numbers)

@@ -31,7 +31,7 @@ def _as_stored(array: Variable) -> Variable:
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:
-    """With bs2 ahead of bs10."""
+    """Sorts names so that bs2 comes ahead of bs10."""
     return sorted(names, key=lambda name: re.sub(r"\d+", lambda run: run[0].zfill(20), name))
 
 
@@ -74,7 +74,7 @@ def candidates(entries: Mapping[str, Entry], others: Sequence[str | None] = ()) 
 
 
 def cell_arrays(entries: Mapping[str, Entry]) -> dict[str, list[Variable]]:
-    """Those whose cells are all arrays of numbers, by name."""
+    """The cells of each cell array that holds only arrays of numbers, by its name."""
     found = {}
     for name, entry in entries.items():
         if isinstance(entry, Container) and entry.shape and f"{name}{{1}}" in entries:

@@ -36,7 +36,7 @@ class Correlator:
             self._scales = arranged(np.broadcast_to(scale, axes.shape), axes)
 
     def matrices(self, bs: int, users: Indices) -> Complexes:
-        """`[len(users), N, N]`."""
+        """The matrices `[len(users), N, N]` from one BS to these users."""
         size = self.axes.antenna_count
         matrices = np.empty((len(users), size, size), dtype=np.complex128)
         with np.errstate(all="ignore"):

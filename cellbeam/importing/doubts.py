@@ -42,7 +42,7 @@ def reading_doubts(channels: Array, axes: Axes, is_plain_hdf5: bool) -> Iterator
 
 
 def other_direction(axes: Axes) -> Axes | None:
-    """With the receivers as base stations, if the axes run rx, rx_ant, tx, tx_ant."""
+    """The axes with the receivers as base stations, if they run rx, rx_ant, tx, tx_ant."""
     for start in range(len(axes.roles) - 3):
         if axes.roles[start : start + 4] == ("user", "sample", "bs", "ant"):
             roles = (*axes.roles[:start], "bs", "ant", "user", "sample", *axes.roles[start + 4 :])

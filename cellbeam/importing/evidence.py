@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
 
 
 def are_hermitian(channels: Array, axes: Axes) -> bool:
-    """Of the matrices on the two `ant` axes. Samples never are, by chance."""
+    """Whether the two `ant` axes hold Hermitian matrices, as samples never do by chance."""
     rows, columns = (axis for axis, role in enumerate(axes.roles) if role == "ant")
     matrices = channels.reshape(axes.shape)
     with np.errstate(all="ignore"):
@@ -38,7 +38,7 @@ def are_hermitian(channels: Array, axes: Axes) -> bool:
 
 
 def evidence(channels: Array, axes: Axes, axis: int) -> Evidence | None:
-    """Of an axis of channel samples. None if the numbers do not tell."""
+    """Whether an axis of channel samples looks like paths. None if the numbers do not tell."""
     length = axes.shape[axis]
     if length < 4 or axes.holds_matrices:
         return None

@@ -20,7 +20,7 @@ class Preset:
     takes_cells: bool = False  # its last layout is for a cell array
 
     def layout_for(self, array: Variable, in_cells: bool, is_matlab: bool) -> str | None:
-        """None if the array has a number of axes that this source never gives."""
+        """The layout with this array's number of axes, or None if this source has none."""
         if self.takes_cells and in_cells:
             return self.layouts[-1] if len(array.shape) <= 4 else None
         is_pair = array.dtype.kind != "c" and array.shape[:1] == (2,)

@@ -74,7 +74,7 @@ class ChannelSource:
         return found
 
     def cell_shape(self, arrays: Sequence[Variable]) -> Shape:
-        """That of the cell array which these arrays fill, or else ()."""
+        """The shape of the cell array that these arrays fill, or else ()."""
         owners = {array.name.rpartition("{")[0] for array in arrays}
         owner = self.files[0].entries.get(owners.pop()) if len(self.files) == 1 else None
         is_filled = isinstance(owner, Container) and math.prod(owner.shape) == len(arrays)

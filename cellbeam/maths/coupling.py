@@ -25,7 +25,7 @@ class Coupling:
 
     @classmethod
     def of(cls, gains: Matrix, targets: Floats, noise: Floats) -> "Coupling":
-        """For powers, pass the gains and the receivers' noise; for duals, the transpose and 1."""
+        """Couples powers, given the gains and noise; or duals, given the transpose and 1."""
         need_per_watt = targets / np.maximum(gains.diagonal(), SMALLEST_GAIN)
         matrix = scaled(gains, rows=need_per_watt)
         set_diagonal(matrix, 0.0)

@@ -20,7 +20,7 @@ _MAX_POLISHES, _STILL = 8, 1e-10
 def top_beams(
     covariance: Complexes, factor: Complexes, signals: Complexes, near: Complexes | None
 ) -> tuple[Floats, Complexes, Mask]:
-    """For one BS with `A = factor factorᴴ`: maxima, unit beams, and which of them are proven."""
+    """One BS's maxima, unit beams, and which of them are proven, where `A = factor factorᴴ`."""
     from scipy.linalg.lapack import zpotrf, zpotrs  # slow to import, and seldom needed
 
     (tops, beams), is_proven = rough_beams(factor, signals, near), np.zeros(len(signals), bool)

@@ -62,7 +62,7 @@ def solve_scaled(matrix: Matrix, offset: Floats, scale: Floats, shift: float = 1
 
 
 def solve_by_krylov(matrix: Matrix, offset: Floats, scale: Floats) -> Floats:
-    """As `solve_scaled`, by GMRES from `scale`. It gives up on systems near their limit.
+    """Solves what `solve_scaled` does, by GMRES from `scale`. It gives up near the limit.
 
     scipy's GMRES is slower here: docs/performance.md has the measurement.
     """

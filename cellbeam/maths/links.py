@@ -66,7 +66,7 @@ class Links:
 
     @classmethod
     def of_stack(cls, stack: Complexes) -> "Links":
-        """It keeps the array, unless most of that is nothing."""
+        """The links of `[M, U, N, N]`. They keep that array, unless most of it is zero."""
         bs_count, user_count, antennas, _ = stack.shape
         whole = cls(np.full(bs_count, antennas), user_count, stack=stack)
         if stack.nbytes <= _SMALL_BYTES or 2 * np.count_nonzero(whole.gains) >= whole.gains.size:
@@ -206,12 +206,12 @@ class Links:
         return Links.of_blocks(self.antennas, len(chosen), blocks)
 
     def with_floor(self, least_gains: Floats) -> "Links":
-        """Without the links whose trace is below their user's entry."""
+        """A copy without the links whose trace is below their user's entry in `least_gains`."""
         kept = (self.gains > 0) & (self.gains >= least_gains)
         return Links.of_blocks(self.antennas, self.user_count, self._kept(kept))
 
     def replacing(self, users: Indices, theirs: "Links") -> "Links":
-        """With new links for these users, whom `theirs` numbers from 0."""
+        """A copy with new links for these users, whom `theirs` numbers from 0."""
         if self.stack is not None:
             stack = self.stack.copy()
             stack[:, users] = theirs.dense()
@@ -229,7 +229,7 @@ class Links:
         return Links(self.antennas, self.user_count, blocks)
 
     def with_signals(self, serving_bs: Indices, signals: list[Complexes]) -> "Links":
-        """With other links from each user's own BS, given as `groups` has them."""
+        """A copy with other links from each user's own BS, in the order of `groups`."""
         if self.stack is not None:
             stack = self.stack.copy()
             stack[serving_bs, np.arange(self.user_count)] = signals[0]

@@ -18,7 +18,7 @@ def _above_diagonal(antennas: int) -> Mask:
 
 
 def pack(matrices: Complexes) -> Floats:
-    """`[K, N²]`."""
+    """Hermitian matrices `[K, N, N]` as rows of real numbers `[K, N²]`."""
     size = matrices.shape[-1]
     reals = np.where(_above_diagonal(size), matrices.imag, matrices.real)
     return reals.reshape(len(matrices), size**2)

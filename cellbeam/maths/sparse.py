@@ -15,7 +15,7 @@ Matrix = Any  # a numpy array or a scipy sparse array; both have `@`, `.T` and `
 
 
 def sparse_rows(parts: Iterable[tuple[Indices, Indices, Floats]], size: int) -> Matrix:
-    """From dense blocks, each with its rows and its ascending columns. Each row is in one."""
+    """A sparse matrix of dense blocks, each with its own rows and its ascending columns."""
     from scipy.sparse import csr_array
 
     rows, columns, values = zip(*parts, strict=True)

@@ -109,7 +109,7 @@ class ChannelModel(Table):
         return gains
 
     def all_gains(self, stations: Stations, user_positions_m: Floats) -> Floats:
-        """`[M, U]`."""
+        """The gain `[M, U]` from one antenna of each BS to each position."""
         count = len(stations.antennas)
         return np.array([self.gains(stations, bs, user_positions_m) for bs in range(count)])
 

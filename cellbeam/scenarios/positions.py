@@ -57,7 +57,7 @@ def read_positions(
 
 
 def _with_first_column_named(rows: list[Row]) -> list[Row]:
-    """With no heading it holds the kinds, if any cell is one, or else a table's index."""
+    """Takes an unnamed first column as `kind` if any cell is one, and else drops it as an index."""
     cells = [str(row.cells.pop(UNNAMED, "")) for row in rows]
     if not any("kind" in row.cells for row in rows) and any(c.lower() in _KINDS for c in cells):
         return [Row(row.line, row.cells | {"kind": c}) for row, c in zip(rows, cells, strict=True)]

@@ -45,16 +45,14 @@ class Scenario:
 
 def read_scenario(path: str | Path) -> Scenario:
     """Read a TOML scenario. Raises InputError, starting with the file's name."""
-    file = read_scenario_file(path)
+    file, folder = read_toml(path, ScenarioFile), Path(path).parent
     with naming(path):
-        return build_scenario(file, Path(path).parent)
+        file = with_positions(file, folder)
+        warn_of_degrees(file, path)
+        return build_scenario(file, folder)
 
 
-def read_scenario_file(path: str | Path) -> ScenarioFile:
-    """With the rows of its `positions` among its base stations and users."""
-    file = read_toml(path, ScenarioFile)
-    with naming(path):
-        file = _with_positions(file, Path(path).parent)
+def warn_of_degrees(file: ScenarioFile, path: str | Path) -> None:
     if _look_like_degrees(_positions_m([*file.bs, *file.user])):
         logging.getLogger("cellbeam").warning(
             "warning: %s: all positions are within %g m of each other, and look like degrees of "
@@ -62,7 +60,6 @@ def read_scenario_file(path: str | Path) -> ScenarioFile:
             printable(str(path)),
             _DEGREES_APART,
         )
-    return file
 
 
 def _look_like_degrees(positions_m: Floats) -> bool:
@@ -73,36 +70,42 @@ def _look_like_degrees(positions_m: Floats) -> bool:
     return bool(0 < extent < _DEGREES_APART and 2 * extent < furthest <= 360)
 
 
-def build_scenario(file: ScenarioFile, folder: Path = Path()) -> Scenario:
-    """Place the nodes and compute the channels, or read the problem file named in `folder`."""
+def build_scenario(
+    file: ScenarioFile, folder: Path = Path(), stored: Problem | None = None
+) -> Scenario:
+    """Place the nodes and compute the channels, or take the problem that the file names.
+
+    That is `stored` if it has been read already, and otherwise is in `folder`.
+    """
     if file.problem is None:
         model = file.channel
         if model.shadowing_db and model.shadowing_seed is None:
             model = model.model_copy(update={"shadowing_seed": file.seed})
-        problem = _modelled_problem(_with_positions(file, folder), model)
+        problem = _modelled_problem(with_positions(file, folder), model)
     else:
-        stored = read_problem(_beside(folder, "problem", file.problem))
-        problem, model = overridden(stored, file), None
+        stored = stored or read_problem(beside(folder, "problem", file.problem))
+        problem, model = _overridden(stored, file), None
     events = Timeline(problem, file.event, model).events
     return Scenario(problem, file.network, model, file.seed, events)
 
 
-def _beside(folder: Path, key: str, name: str) -> Path:
+def beside(folder: Path, key: str, name: str) -> Path:
     if "\0" in name:
         raise InputError(f"{key}: a file's name cannot hold a NUL character")
     return folder / name
 
 
-def _with_positions(file: ScenarioFile, folder: Path) -> ScenarioFile:
+def with_positions(file: ScenarioFile, folder: Path) -> ScenarioFile:
+    """The scenario with the rows of its `positions` file among its base stations and users."""
     if file.positions is None:
         return file
-    path = _beside(folder, "positions", file.positions)
+    path = beside(folder, "positions", file.positions)
     base_stations, users = read_positions(path, len(_stations(file).antennas), file.positions_sheet)
     nodes = {"bs": [*file.bs, *base_stations], "user": [*file.user, *users]}
     return file.model_copy(update=nodes | {"positions": None, "positions_sheet": None})
 
 
-def overridden(stored: Problem, file: ScenarioFile) -> Problem:
+def _overridden(stored: Problem, file: ScenarioFile) -> Problem:
     changes: dict[str, object] = {}
     if (targets_db := file.given("sinr_target_db")) is not None:
         changes["sinr_target_db"] = values.checked_targets_db(targets_db, stored.user_count)

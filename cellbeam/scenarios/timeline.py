@@ -116,7 +116,7 @@ class Timeline:
         return problem
 
     def with_users(self, users: Sequence[int]) -> "Timeline":
-        """Only these users, numbered anew from 0."""
+        """The timeline of only these users, numbered anew from 0."""
         places = {user: place for place, user in enumerate(users)}
         events = [
             event.model_copy(update={"user": places[int(event.user)]})

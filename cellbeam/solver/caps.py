@@ -29,7 +29,7 @@ def any_design(problem: Problem, guess: Floats | None = None) -> Design | Confli
 
 
 def within_caps(problem: Problem, design: Design, tol: float) -> Design | Conflict:
-    """From a design that ignores the caps, the best that keeps to them, to a gap of `tol`.
+    """The best design that keeps to the caps, to a gap of `tol`, from one that ignores them.
 
     Its duals are those of the best bound found, which need not belong to its beams.
     """

@@ -31,6 +31,7 @@ def solve(
     admit: bool = False,
     margin: bool = False,
     objective: Objective = "min-power",
+    conflict: bool = True,
     progress: Progress = silent,
 ) -> Result:
     """Find the least total power that meets every target, or prove that none does.
@@ -42,7 +43,15 @@ def solve(
         margin: give `target_margin_db` for a feasible problem too.
         objective: with "max-min", give every user the largest common share of its target that
             the caps allow, whether that is more or less than the target.
+        conflict: if it is infeasible, find `conflict_users`, which takes most of the time then.
         progress: called now and then with a line that says how far the work has come.
+
+    Returns a `Result`, with `power_w [U]` in watts and `beams [U, N]`. Raises InputError.
+
+    >>> problem = Problem(np.eye(2)[None, None], serving_bs=[0], sinr_target_db=10, noise_w=1e-3)
+    >>> result = solve(problem)
+    >>> result.status, round(result.total_power_w, 6)
+    ('optimal', 0.01)
     """
     check_tol(tol)
     check_objective(problem, objective, admit=admit)
@@ -55,6 +64,9 @@ def solve(
     progress(f"finding the least power for {problem.user_count} users")
     found = _optimum(problem, tol)
     result = _unserved(problem, found, progress) if isinstance(found, Conflict) else found
+    if conflict and isinstance(found, Conflict) and found.proof is not None:
+        users = conflict_users(problem, found.proof, found.blame, progress)
+        result = replace(result, conflict_users=users)
     if margin and result.target_margin_db is None:
         return replace(result, target_margin_db=target_margin_db(problem, progress=progress))
     return result
@@ -169,7 +181,6 @@ def _unserved(problem: Problem, conflict: Conflict, progress: Progress) -> Resul
         lower_bound_w=math.inf,
         duals=conflict.proof,
         target_margin_db=margin_db,
-        conflict_users=conflict_users(problem, conflict.proof, conflict.blame, progress),
     )
 
 

@@ -16,7 +16,7 @@ _MAX_PRUNED = 24  # pruning costs one solve for each user
 def conflict_users(
     problem: Problem, proof: Floats, blame: Floats, progress: Progress = silent
 ) -> tuple[int, ...]:
-    """Worst first. In a set of up to `_MAX_PRUNED`, the rest can be served if any one leaves."""
+    """Users that conflict, worst first. Up to `_MAX_PRUNED`, all but any one can be served."""
     blame = blame.copy()
 
     def clash(users: Indices) -> bool:

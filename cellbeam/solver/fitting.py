@@ -29,7 +29,7 @@ class Fitting:
         self._gains = np.zeros((problem.user_count,) * 2)  # from each beam to each user
 
     def afresh(self) -> "Fitting":
-        """For a question that should not spoil this one's warm start."""
+        """A new search on this problem, for a question that would spoil the warm start."""
         return Fitting(self._problem, self._caps_w)
 
     def conflict(self, users: Mask) -> Conflict | bool | None:

@@ -96,7 +96,7 @@ def _balanced(problem: Problem, caps_w: Floats, prices: Floats, near: Design | N
 
 
 def _overloads_of_beams(point: Priced, caps_w: Floats) -> Iterator[tuple[float, Floats]]:
-    """With these beams, the targets must fall until the fullest BS just keeps to its cap.
+    """How far the targets must fall, with these beams, for the fullest BS to keep to its cap.
 
     Yields how far, and the powers then, for each BS that might be the fullest.
     """

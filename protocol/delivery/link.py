@@ -27,7 +27,7 @@ class Link:
         self.outbox, self.inbox = Outbox(), Inbox()
         self.due_s = math.inf  # when `flush` next has work
         self.heard_s = -math.inf
-        self.vouched_s = -math.inf  # the peer's last packet was sent at this time or later
+        self.known_alive_s = -math.inf  # the peer's last packet was sent at this time or later
         self.is_followed = False  # the peer has taken up our present session
         self.knew_earlier_life = False  # the peer has named a session that is not ours
         self.least_round_trip_s = math.inf  # since the last new connection or session
@@ -88,7 +88,7 @@ class Link:
         self.heard_s = now_s
         self.own_twin_until_s = now_s + self._settings.silence_s if packet.twin else -math.inf
         if echo is not None:
-            self.vouched_s = max(self.vouched_s, min(echo.clock_s, now_s))
+            self.known_alive_s = max(self.known_alive_s, min(echo.clock_s, now_s))
             self._round_trips_s.append(max(now_s - echo.clock_s, 0.0))
             self.least_round_trip_s = min(self.least_round_trip_s, self._round_trips_s[-1])
         self.is_followed = packet.peer_session == self._session

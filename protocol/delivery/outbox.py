@@ -55,7 +55,7 @@ class Outbox:
         self.unacked = {slot: Unacked(message) for slot, message in self.values.items()}
 
     def doubt(self) -> None:
-        """As `start_over`, but what is in flight waits its time before it is sent again."""
+        """Marks all as undelivered, like `start_over`, but lets what is in flight wait its time."""
         sent_s = {slot: entry.sent_s for slot, entry in self.unacked.items()}
         self.unacked = {
             slot: Unacked(message, sent_s.get(slot, -math.inf))

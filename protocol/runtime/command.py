@@ -16,11 +16,15 @@ if TYPE_CHECKING:
     from protocol.runtime.process import Builder
 
 
+def one_blas_thread() -> dict[str, str]:
+    """The environment for it: many processes with several threads each run far slower."""
+    names = ("OPENBLAS_NUM", "OMP_NUM", "MKL_NUM", "VECLIB_MAXIMUM")
+    return {f"{name}_THREADS": os.environ.get(f"{name}_THREADS", "1") for name in names}
+
+
 def use_one_blas_thread() -> None:
-    """Call it before numpy loads. Many processes with several threads each run far slower."""
-    for variable in ("OPENBLAS", "OMP", "MKL"):
-        os.environ.setdefault(f"{variable}_NUM_THREADS", "1")
-    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+    """Call it before numpy loads."""
+    os.environ.update(one_blas_thread())
 
 
 def hold_hang_ups() -> None:

@@ -32,7 +32,7 @@ async def open_node(
     make_handle: Callable[[Driver], H],
     insecure: bool,
 ) -> AsyncIterator[H]:
-    """It takes no signals, and logs through `logging`. The caller is the radio."""
+    """Runs a node in the caller's loop, as its radio. It takes no signals, and uses `logging`."""
     path = Path(node_file)
     file = read_node_file(path, role)
     if not insecure:

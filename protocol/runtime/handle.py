@@ -25,7 +25,7 @@ class Handle(ABC):
 
     @abstractmethod
     async def _answer(self, request: Mapping[str, Any]) -> dict[str, Any]:
-        """For the radio socket. Raises InputError to refuse."""
+        """Answers one request from the radio socket. Raises InputError to refuse."""
 
     def _close(self) -> None:
         self._is_closed = True

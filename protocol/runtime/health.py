@@ -19,7 +19,7 @@ _RELOAD_S = 30.0
 
 
 def default_health_path(node_file: Path) -> Path:
-    """In a private folder, since the node's own may be read-only."""
+    """Where a node records its health: a private folder, since its own may be read-only."""
     if not os.path.isfile(node_file):  # noqa: PTH113  (it never raises)
         raise InputError(f"{printable(str(node_file))}: there is no such node file")
     try:

@@ -23,7 +23,7 @@ Answer = Receipt | str  # or why there is none
 
 
 class Operator(AbstractAsyncContextManager["Operator"]):
-    """It dials base stations and the monitor. A user node is reached through any BS."""
+    """Sends orders to base stations and the monitor. A user node is reached through any BS."""
 
     def __init__(self, name: str, secret_key: bytes, peers: Mapping[str, Peer]) -> None:
         self.peers, self._name, self._secret_key = peers, name, secret_key
@@ -42,7 +42,7 @@ class Operator(AbstractAsyncContextManager["Operator"]):
         self._context.destroy(linger=0)
 
     async def order(self, node: str, change: Impair | Target | None, timeout_s: float) -> Answer:
-        """With no change, it only asks for the status."""
+        """Sends one node a change, and awaits its answer. An empty change only asks its status."""
         parts: dict[str, Any] = {type(change).__name__.lower(): change} if change else {}
         order = Order(id=secrets.randbits(53), **parts)
         news = self._awaited[node, order.id] = asyncio.Queue()

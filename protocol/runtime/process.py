@@ -45,7 +45,7 @@ class Builder(NamedTuple):
 
 
 def run_on_uvloop(main: Coroutine[Any, Any, T]) -> T:
-    """On plain asyncio where uvloop is not installed. Windows lacks more than that."""
+    """Runs `main` on uvloop, or on plain asyncio where that is not installed."""
     if sys.platform == "win32":
         main.close()
         raise InputError("nodes do not run on Windows; use WSL, Docker or cellbeam simulate")
@@ -80,7 +80,7 @@ def stop_on_signals() -> asyncio.Future[int]:
 def run_node(
     builder: Builder, options: argparse.Namespace, told_to_start: Future[None] | None
 ) -> None:
-    """Under a launcher the scenario waits for `told_to_start`. Otherwise it starts at once."""
+    """Runs a node until it is stopped. Under a launcher, events wait for `told_to_start`."""
     path = options.node_file
     file = read_node_file(path, builder.role)
     if not options.insecure:

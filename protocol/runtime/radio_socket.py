@@ -38,7 +38,7 @@ class _OneKey:
 async def serve_radio_socket(
     address: str, keys: tuple[bytes, str] | None, folder: Path, handle: Handle
 ) -> None:
-    """Until it is cancelled. `keys` are the node's secret key and the caller's public one."""
+    """Answers a radio until cancelled. `keys` are the node's secret and the radio's public key."""
     with ExitStack() as stack:
         context = zmq.asyncio.Context()
         stack.callback(context.destroy, linger=0)

@@ -41,7 +41,7 @@ def trace_line(time_s: float, sender: str, receiver: str | None, data: bytes) ->
 
 
 def descriptor_tap(descriptor: int) -> Callable[[str, str | None, bytes], None]:
-    """For a file opened to append, which many processes can then share."""
+    """Traces frames to a file opened to append, which many processes can then share."""
 
     def tap(sender: str, receiver: str | None, data: bytes) -> None:
         os.write(descriptor, trace_line(time.time(), sender, receiver, data).encode())

@@ -125,7 +125,7 @@ class Dialer:
                 call.close()
 
     def _dismiss(self, call: Call) -> None:
-        """Not in the middle of its handshake, which the peer would log as a wrong key."""
+        """Closes a call, but not during its handshake, which the peer would log as a wrong key."""
 
         async def let_it_finish() -> None:
             while call.state in ("connecting", "handshaking"):
@@ -179,7 +179,7 @@ def key_pair(secret_key: bytes | None) -> tuple[bytes, bytes] | None:
 
 
 async def _resolve(host: str) -> list[str]:
-    """In Python, because a look-up inside libzmq blocks the traffic of every peer."""
+    """Looks a host up in Python, because a look-up inside libzmq blocks every peer's traffic."""
     try:
         found = system.getaddrinfo(host, None, type=system.SOCK_STREAM, flags=system.AI_NUMERICHOST)
     except system.gaierror:
@@ -190,7 +190,7 @@ async def _resolve(host: str) -> list[str]:
 
 
 def _in_background(call: Callable[[], T]) -> asyncio.Future[T]:
-    """Not in the loop's pool, where a stuck look-up delays the others, and the node's exit."""
+    """Calls it in a new thread: in the loop's pool, a stuck look-up delays others and the exit."""
     result: Future[T] = Future()
     result.set_running_or_notify_cancel()
 

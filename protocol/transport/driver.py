@@ -236,7 +236,7 @@ class Driver(AbstractAsyncContextManager["Driver"]):
         dialer.send(data)
 
     def _answer(self, peer: str, data: bytes) -> None:
-        """On each of the peer's connections, since the life that we follow may be on any."""
+        """Sends on each of the peer's connections, since the session that we follow may use any."""
         known = self._operator_routes if peer in self._desk.operators else self._routes
         if self._listener is None or peer not in known:
             return

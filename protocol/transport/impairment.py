@@ -20,7 +20,7 @@ class Path(NamedTuple):
 
 
 class Impairments:
-    """Of the paths from one BS to its neighbours."""
+    """The delay and loss on the paths from one BS to each neighbour."""
 
     def __init__(self, settings: Settings) -> None:
         self.reset(settings)

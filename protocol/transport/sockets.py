@@ -43,7 +43,7 @@ def descriptor_shortage() -> str | None:
 
 
 def new_socket(context: zmq.Context[Socket], kind: int, round_trip_s: float) -> Socket:
-    """For a path whose round trip is at most this."""
+    """A socket whose time-outs suit a path with at most this round trip."""
     socket = context.socket(kind)
     socket.linger = 0
     socket.maxmsgsize = MAX_FRAME_BYTES + 1024  # CURVE adds a header

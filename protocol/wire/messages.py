@@ -171,7 +171,7 @@ class Emission(Wire):
 
 
 class Counters(Wire):
-    """Since the node started."""
+    """A node's counts of traffic and faults, since it started."""
 
     sent: Count
     received: Count

@@ -13,7 +13,7 @@ Content = TypeVar("Content", bound=Wire)
 
 
 class LinkImpairment(Wire):
-    """Of the messages that a BS sends to a neighbour. What is not given stays as it is."""
+    """Delay and loss for what a BS sends to a neighbour. What is not given stays as it is."""
 
     delay_ms: float | None = Field(default=None, ge=0, le=1e6)
     jitter_ms: float | None = Field(default=None, ge=0, le=1e6)
@@ -32,7 +32,7 @@ class Target(Wire):
 
 
 class Order(Wire):
-    """With no change in it, it only asks for the node's status."""
+    """An operator's change to a node. With no change in it, it only asks for the status."""
 
     type: Literal["order"] = "order"
     id: Count

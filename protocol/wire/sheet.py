@@ -26,7 +26,7 @@ class SheetNumbers(NamedTuple):
 
 
 def user_keys(bs: int, users: Sequence[int]) -> Indices:
-    """In a handover two BSs claim one user, so a user is known by its BS and its number."""
+    """One key for each (BS, user), since in a handover two BSs claim one user."""
     return np.array(users, dtype=np.int64) + (bs << 32)
 
 

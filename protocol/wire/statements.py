@@ -24,7 +24,7 @@ def pack_pairs(pairs: object) -> bytes:
 
 
 def unpack_pairs(packed: bytes) -> Indices:
-    """`[count, 2]`"""
+    """The packed numbers as an array `[count, 2]`."""
     if len(packed) % 16:
         raise ValueError("pairs must take 16 bytes each")
     return np.frombuffer(packed, "<i8").reshape(-1, 2)
@@ -52,7 +52,7 @@ class UserStatement(Wire):
 
 
 class CellNumbers(NamedTuple):
-    """For a BS's K users, and the C users that it reaches, of which its own come first."""
+    """A BS's part of the certificate: for its K users, and the C that it reaches, its own first."""
 
     targets_db: Floats  # [K]
     own_terms: Floats  # [K]: the most that each surplus could be, with no other user

@@ -22,7 +22,7 @@ class BlindHonesty:
         self.checked_count = 0
 
     def check(self, snapshot: Snapshot) -> None:
-        """It judges every state that might be optimal, where a monitor would judge only some."""
+        """Judges blind every state that might be optimal, where a monitor would judge only some."""
         if snapshot == self._seen:
             return
         self._seen, self.is_optimal, stations = snapshot, False, snapshot.stations.values()

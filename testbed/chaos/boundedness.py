@@ -23,7 +23,7 @@ _FIXED_TYPES = frozenset(
 
 
 def check_bounded(node: Node, problem: Problem) -> None:
-    """It follows the collector's references, so no kind of object can hide anything."""
+    """Fails if a node holds too much. It follows the collector's references, so nothing hides."""
     links = (problem.user_count + 2) * (problem.bs_count + 2)
     most_entries = _MAX_RING_LENGTH + links
     most_bytes = 16 * (most_entries + links * max(problem.antenna_count**2, problem.user_count))

@@ -106,7 +106,7 @@ def _state(emission: Emission) -> object:
 
 
 def check_optimum(assessment: Assessment, tol: float) -> None:
-    """By SINRs worked out here and by the central solver, with no use of the certificate."""
+    """Checks an `optimal` by fresh SINRs and the central solver, without the certificate."""
     result = assessment.result
     if not (users := np.flatnonzero(result.admitted)).size:
         return

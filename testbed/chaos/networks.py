@@ -47,7 +47,7 @@ def draw_scenario(rng: Random, length_s: float) -> Scenario:
 
 
 def _loaded(rng: Random, problem: Problem) -> Problem:
-    """With targets a drawn distance below the feasibility limit."""
+    """The problem with its targets a drawn distance below the feasibility limit."""
     problem = problem.with_targets([rng.uniform(-3, 3) for _ in range(problem.user_count)])
     margin_db = solve(problem, margin=True).target_margin_db
     assert margin_db is not None
@@ -56,7 +56,7 @@ def _loaded(rng: Random, problem: Problem) -> Problem:
 
 
 def _capped(rng: Random, problem: Problem) -> Problem:
-    """With caps that bind, at the optimum or only on the way there, or that cannot all be met.
+    """The problem with caps that bind, at the optimum or on the way, or that cannot be met.
 
     They are the powers of the optimum at drawn prices, which is how several can bind at once.
     """

@@ -17,7 +17,7 @@ PathKind = Literal["backhaul", "feedback", "telemetry"]
 
 
 @dataclass(frozen=True)
-class Weather:
+class PathFaults:
     """How one kind of path treats packets. Delays vary, so packets overtake each other."""
 
     loss: float
@@ -63,7 +63,7 @@ class Partition:
 @dataclass(frozen=True)
 class Schedule:
     end_s: float  # every fault has ended, but for packets still on their way
-    weather: Mapping[PathKind, Weather]
+    path_faults: Mapping[PathKind, PathFaults]
     outages: tuple[Outage, ...]
     partitions: tuple[Partition, ...]
     start_s: Mapping[str, float]
@@ -103,10 +103,10 @@ def draw_schedule(
         twins.append(Twin(name, *span_s(), is_spared and rng.random() < 0.5))
     return Schedule(
         end_s=length_s,
-        weather={
-            "backhaul": _draw_weather(rng, 1.0),
-            "feedback": _draw_weather(rng, 0.3),
-            "telemetry": _draw_weather(rng, 1.0),
+        path_faults={
+            "backhaul": _draw_path_faults(rng, 1.0),
+            "feedback": _draw_path_faults(rng, 0.3),
+            "telemetry": _draw_path_faults(rng, 1.0),
         },
         outages=tuple(outages),
         partitions=tuple(
@@ -119,12 +119,12 @@ def draw_schedule(
     )
 
 
-def _draw_weather(rng: Random, max_delay_s: float) -> Weather:
+def _draw_path_faults(rng: Random, max_delay_s: float) -> PathFaults:
     def sometimes(most: float) -> float:
         return rng.uniform(0, most) if rng.random() < 0.6 else 0.0
 
     delay_s = log_uniform(rng, 5e-4, max_delay_s)
-    return Weather(sometimes(MAX_LOSS), delay_s, sometimes(0.3), sometimes(0.15))
+    return PathFaults(sometimes(MAX_LOSS), delay_s, sometimes(0.3), sometimes(0.15))
 
 
 def _draw_cut(rng: Random, names: list[str]) -> frozenset[tuple[str, str]]:

@@ -84,7 +84,7 @@ class ChaosSimulation(Simulation):
             return ()
         kind: PathKind = "backhaul" if sender.is_backhaul(receiver) else "feedback"
         kind = "telemetry" if MONITOR in (sender.name, receiver) else kind
-        return self.schedule.weather[kind].delays_s(self.rng)
+        return self.schedule.path_faults[kind].delays_s(self.rng)
 
     def _build(self, name: str, settings: Settings) -> Node:
         if isinstance(node := super()._build(name, settings), Monitor):
@@ -97,7 +97,7 @@ class ChaosSimulation(Simulation):
         status = assessment.remaining_status if gone else assessment.result.status
         heard_s = min(
             at_s - monitor.path_lag_s[name]
-            for name, at_s in monitor.vouched_s.items()
+            for name, at_s in monitor.known_alive_s.items()
             if name not in gone
         )
         if heard_s < healed_clock_s or not (monitor.is_current and assessment.scenario_has_ended):
@@ -116,7 +116,7 @@ class ChaosSimulation(Simulation):
         return status in ("optimal", "infeasible") or self._rests_at_a_cap()
 
     def _should_prove_itself(self) -> bool:
-        """Under a threshold the bound that the nodes can state is weaker than the true one."""
+        """Whether a blind `optimal` is due. Under a threshold the nodes' own bound is too weak."""
         settings = self.settings
         is_exact = settings.report_threshold_db is None and not settings.pilots
         is_bounded = settings.objective != "max-min" or not _has_uncapped_user(

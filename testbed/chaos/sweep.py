@@ -1,11 +1,10 @@
 """Runs many chaos seeds on all cores: `python -m testbed.chaos.sweep COUNT [--first N]`."""
 
 import argparse
-import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
 
-from protocol.runtime.command import use_one_blas_thread
+from testbed.output.display import Progress
+from testbed.runners.workers import LocalWorkers, WorkerDied, run_all
 
 RECOVERY_S = 60.0
 
@@ -28,17 +27,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m testbed.chaos.sweep")
     parser.add_argument("count", type=int, help="how many seeds")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="by default, all cores")
+    parser.add_argument("--jobs", type=int, help="by default, all cores")
     options = parser.parse_args()
-    use_one_blas_thread()
     seeds, failed = range(options.first, options.first + options.count), 0
-    with ProcessPoolExecutor(options.jobs) as pool:
-        for done, failure in enumerate(pool.map(failure_of, seeds, chunksize=5), start=1):
+    with Progress(log_spacing_s=60) as progress:
+        failures = run_all(failure_of, seeds, LocalWorkers(options.jobs))
+        for done, (seed, failure) in enumerate(failures, start=1):
             if failure is not None:
                 failed += 1
-                print(failure, flush=True)
-            if done % 500 == 0:
-                print(f"{done} of {len(seeds)} seeds run", file=sys.stderr, flush=True)
+                is_death = isinstance(failure, WorkerDied)
+                print(f"seed {seed}: {failure}" if is_death else failure, flush=True)
+            progress.count(done, len(seeds), "seeds")
     print(f"{len(seeds) - failed} passed, {failed} failed")
     sys.exit(1 if failed else 0)
 

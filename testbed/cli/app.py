@@ -7,7 +7,17 @@ from typing import Annotated
 import typer
 
 import cellbeam
-from testbed.cli import control, deploy, import_channels, monitor, reproduce, run, simulate, solve
+from testbed.cli import (
+    control,
+    deploy,
+    import_channels,
+    monitor,
+    reproduce,
+    run,
+    simulate,
+    solve,
+    sweep,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -38,6 +48,7 @@ def _cellbeam(
 app.command()(solve.solve)
 app.command()(run.run)
 app.command()(simulate.simulate)
+app.command()(sweep.sweep)
 app.command()(deploy.deploy)
 app.command()(monitor.monitor)
 app.add_typer(control.app, name="control")

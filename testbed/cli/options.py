@@ -10,8 +10,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from cellbeam.errors import InputError
-from cellbeam.files.atomic import require_replaceable
-from cellbeam.files.validation import naming, validate
+from cellbeam.files.validation import validate
 from cellbeam.loading import builtin_names, load_scenario
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
@@ -19,7 +18,7 @@ from testbed.deploy.plan import check_network
 from testbed.figures.history import History
 from testbed.judging.outcome import Outcome
 from testbed.output.display import print_outcome
-from testbed.output.result_files import require_writable, write_outcome
+from testbed.output.result_files import require_drawable, require_writable, write_outcome
 from testbed.runners.simulator import DEFAULT_TIMEOUT_S, Simulation
 
 
@@ -123,10 +122,7 @@ class Output:
         if self.path is not None:
             require_writable(self.path)
         if self.report is not None:
-            with naming(self.report):
-                if self.report.suffix.lower() not in (".png", ".pdf", ".svg"):
-                    raise InputError("the name must end in .png, .pdf or .svg")
-                require_replaceable(self.report)
+            require_drawable(self.report)
 
     def follow(self, simulation: "Simulation") -> None:
         """Call it before the simulation runs. With no report to draw, it costs nothing."""

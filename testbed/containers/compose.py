@@ -104,7 +104,7 @@ def source_checkout() -> Path | None:
 
 
 def record_source(source: Path, folder: Path) -> None:
-    """In `.env`, so that the Compose file itself is the same on every machine."""
+    """Writes the clone's path to `.env`, so that the Compose file is the same on every machine."""
     path = folder / ".env"
     before = read_text(path) if path.exists() else ""
     is_set = re.search(rf"^\s*(export\s+)?{SOURCE_VARIABLE}\s*=", before, re.MULTILINE)

@@ -24,8 +24,8 @@ class NodeHealth:
 
 def node_healths(monitor: Monitor, now_s: float) -> list[NodeHealth]:
     silent, nodes = set(monitor.silent(now_s)), []
-    for name, vouched_s in monitor.vouched_s.items():
-        age_s = now_s - vouched_s
+    for name, known_alive_s in monitor.known_alive_s.items():
+        age_s = now_s - known_alive_s
         health: Health = "healthy"
         if age_s >= NEVER_S:
             health = "waiting"
@@ -90,9 +90,9 @@ class Rates:
     def observe(self, now_s: float) -> None:
         if now_s >= self._due_s:
             self._due_s = now_s + max(self._monitor.settings.keepalive_s, 1.0)
-            reports, vouched_s = self._monitor.telemetry, self._monitor.vouched_s
+            reports, known_alive_s = self._monitor.telemetry, self._monitor.known_alive_s
             self._looks.append(
-                {name: (vouched_s[name], report.counters) for name, report in reports.items()}
+                {name: (known_alive_s[name], report.counters) for name, report in reports.items()}
             )
 
     def sent_and_received_per_s(self, node: NodeHealth) -> tuple[float, float] | None:
@@ -100,7 +100,7 @@ class Rates:
             return None
         for look in self._looks:
             then_s, then = look.get(node.name, (float("inf"), now))
-            span_s = self._monitor.vouched_s[node.name] - then_s
+            span_s = self._monitor.known_alive_s[node.name] - then_s
             # A restart sets the counters back.
             if 0 < span_s < NEVER_S and then.sent <= now.sent and then.received <= now.received:
                 return (now.sent - then.sent) / span_s, (now.received - then.received) / span_s

@@ -93,7 +93,7 @@ def _application(view: View, clock_s: Callable[[], float]) -> web.Application:
     encoded: dict[str, bytes] = {}
 
     def make_state() -> tuple[bytes, str]:
-        """Both parts come from one moment, so the verdict never disagrees with the map."""
+        """The page's verdict and map, both from one moment, so that they never disagree."""
         now_s = clock_s()
         picture = view.picture(now_s)
         if picture["revision"] not in encoded:

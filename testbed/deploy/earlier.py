@@ -52,7 +52,7 @@ def with_earlier_keepalive(scenario: Scenario, earlier: Earlier) -> Scenario:
 
 
 def with_additions(plan: NodePlan, earlier: Earlier) -> NodePlan:
-    """With the guests, further operators and radio that were added to its file by hand."""
+    """The plan, keeping the guests, operators and radio that were added to its file by hand."""
     file = plan.file
     if (before := earlier.get(file.name)) is not None:
         added = _added_peers(before)

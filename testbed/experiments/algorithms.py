@@ -49,7 +49,7 @@ def power_over_time(seed: int) -> Experiment:
 
 
 def count_rounds(problem: Problem, algorithm: Algorithm) -> int:
-    """At most `_MAX_ROUNDS`, which the quartiles seldom feel."""
+    """Rounds to a certified optimum, up to `_MAX_ROUNDS`, which the quartiles seldom feel."""
     network, rng, tol = Lockstep(problem), np.random.default_rng(0), Settings().tol
     for count in range(1, _MAX_ROUNDS):
         if algorithm == "paper":

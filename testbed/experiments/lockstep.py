@@ -19,7 +19,7 @@ _CEILING = float(from_db(Settings().ceiling_db))
 
 
 class Lockstep:
-    """In each step, every BS works from the duals that all held before it."""
+    """A network with no messages: in each step, every BS works from the duals of the last."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

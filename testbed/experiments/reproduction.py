@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 import cellbeam
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
-from testbed.experiments.experiment import Experiment, Row
+from testbed.experiments.experiment import Experiment, Job, Row
 from testbed.experiments.page import page
-from testbed.experiments.workers import workers
 from testbed.figures import style
+from testbed.runners.workers import LocalWorkers, WorkerDied, run_all
 
 FORMAT_VERSION = 1
 
@@ -35,19 +35,33 @@ def require_folder(folder: Path) -> None:
 
 
 def measure(
-    experiments: Sequence[Experiment], worker_count: int, on_job_done: Callable[[], None]
+    experiments: Sequence[Experiment],
+    worker_count: int | None,
+    on_job_done: Callable[[int, int], None],
 ) -> dict[str, list[Row]]:
-    """Rows are gathered in the jobs' order, so the number of workers changes nothing."""
-    with workers(worker_count) as pool:
-        futures = [[pool.submit(job) for job in experiment.jobs] for experiment in experiments]
-        tables = {}
-        for experiment, own in zip(experiments, futures, strict=True):
-            rows = []
-            for future in own:
-                rows += future.result()
-                on_job_done()
-            tables[experiment.name] = experiment.reduce(rows)
-    return tables
+    """Rows are gathered in the jobs' order, so the number of workers changes nothing.
+
+    `on_job_done` is told how many jobs are done, and how many there are.
+    """
+    jobs = [
+        ((experiment.name, number), job)
+        for experiment in experiments
+        for number, job in enumerate(experiment.jobs)
+    ]
+    found = {}
+    for (key, _), rows in run_all(_rows_of, jobs, LocalWorkers(worker_count)):
+        if isinstance(rows, WorkerDied):
+            raise InputError(f"{key[0]}: {rows}")
+        found[key] = rows
+        on_job_done(len(found), len(jobs))
+    return {
+        each.name: each.reduce([row for n in range(len(each.jobs)) for row in found[each.name, n]])
+        for each in experiments
+    }
+
+
+def _rows_of(labelled: tuple[object, Job]) -> list[Row]:
+    return labelled[1]()
 
 
 def write(

@@ -133,7 +133,7 @@ def _legend_above(axes: Axes, **entries: object) -> None:
 
 
 def _names(outcome: Outcome) -> list[str]:
-    """None, unless the users have names and are few enough for them."""
+    """The users' names as labels, or None if they have none or are too many."""
     problem = outcome.problem
     if not problem.user_names or problem.user_count > _NAMED_USERS:
         return []

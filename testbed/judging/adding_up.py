@@ -19,7 +19,7 @@ _GMRES_STEPS, _GMRES_RESTARTS = 100, 3
 
 
 class Ledger:
-    """For the `counted` users, each of whom is on air at one of the stating BSs."""
+    """The BSs' statements added up over the `counted` users, each on air at one of them."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class Ledger:
         return by_bs[list(self._cells)].astype(np.float64)
 
     def lower_bound_w(self, share: float = 1.0) -> float:
-        """For `share` times the targets. It is inf if the duals prove that out of reach."""
+        """The least power for `share` times the targets; inf if that is proven out of reach."""
         if self.stale or not self.duals.any():
             return 0.0
         # Any duals give a bound. Under a high price, the largest in use give the better one.
@@ -73,7 +73,7 @@ class Ledger:
         return max(held_w, largest_w) if math.isfinite(largest_w) else held_w
 
     def most_share(self) -> float:
-        """Of the targets, that any design within the caps could give to all."""
+        """A bound on the share of the targets that any design within the caps could give to all."""
         if self.stale or not self.duals.any():
             return math.inf
         share = max(cell.share for cell in self._cells.values() if cell.user_count)

@@ -139,7 +139,7 @@ def status_of(certificate: Certificate, settled: bool, *, is_max_min: bool) -> t
 
 
 def of_the_rest(assessment: Assessment, gone: Sequence[str]) -> Assessment:
-    """With nodes gone some users are unserved, so the verdict covers only the smaller network."""
+    """Restates a verdict as one on the smaller network, since `gone` nodes leave users unserved."""
     result, rest = assessment.result, assessment.reason
     if result.status == "infeasible":
         rest = "the rest cannot all meet their targets"

@@ -25,7 +25,7 @@ _IDLE_FIELDS = {"counters", "neighbour_silence_s", "round_trip_s", "scenario_tim
 
 
 class Monitor(Node):
-    """With no `timeline` it is blind, and adds up what the nodes state.
+    """Judges the network from telemetry. With no `timeline` it is blind, and adds up statements.
 
     `cost_share` scales the pause between assessments: 1 in real time, less in virtual time.
     """
@@ -48,8 +48,8 @@ class Monitor(Node):
         super().__init__(MONITOR, settings, peers, seed)
         self.timeline, self.wants_statements = timeline, timeline is None
         self.telemetry: dict[str, Telemetry] = {}
-        self.vouched_s = {name: -math.inf for name in peers if name != MONITOR}
-        self.path_lag_s = dict.fromkeys(self.vouched_s, 0.0)  # of its age, what is not counted
+        self.known_alive_s = {name: -math.inf for name in peers if name != MONITOR}
+        self.path_lag_s = dict.fromkeys(self.known_alive_s, 0.0)  # of its age, what is not counted
         self.up_s: float | None = None  # when every node had first been heard
         self.assessed_s = self.verdict_s = -math.inf  # the last, and the first with its status
         self._judge: Judge | BlindJudge
@@ -60,13 +60,13 @@ class Monitor(Node):
         else:
             self._judge = Judge(timeline, peers, settings)
         self.assessment: Assessment = self._judge.assess(
-            Snapshot({}, tuple(self.vouched_s), ()), settled=False, seek_proof=False
+            Snapshot({}, tuple(self.known_alive_s), ()), settled=False, seek_proof=False
         )
         cost_s = _blind_cost_s(peers) if timeline is None else _assessment_cost_s(timeline)
         self._pace = Pace(max(4 * cost_share * cost_s, 0.001))
         self._progress_s = max(_PROGRESS_S, 16 * cost_s * min(1.0, 10 * cost_share))
         self._started_s = self._settled_s = self._proof_s = math.inf
-        self._silent = tuple(self.vouched_s)
+        self._silent = tuple(self.known_alive_s)
         self._twins = self.twins
         self._has_news = False
         self.is_current = False  # the assessment has taken in all the news
@@ -93,13 +93,15 @@ class Monitor(Node):
 
     def silent(self, now_s: float) -> tuple[str, ...]:
         oldest_s = now_s - self.settings.silence_s
-        vouched_s = self.vouched_s.items()
-        return tuple(name for name, at_s in vouched_s if at_s <= oldest_s or self._has_left(name))
+        known_alive_s = self.known_alive_s.items()
+        return tuple(
+            name for name, at_s in known_alive_s if at_s <= oldest_s or self._has_left(name)
+        )
 
     def has_heard_since(self, time_s: float, names: Sequence[str]) -> bool:
         """Whether the assessment rests on what each of these nodes has said after that time."""
         return self.is_current and all(
-            self.vouched_s[name] - self.path_lag_s[name] >= time_s for name in names
+            self.known_alive_s[name] - self.path_lag_s[name] >= time_s for name in names
         )
 
     def ask_all(self) -> None:
@@ -133,7 +135,7 @@ class Monitor(Node):
         gone = [
             name
             for name in silent
-            if max(self.vouched_s[name], self._started_s) <= forgotten_s or self._has_left(name)
+            if max(self.known_alive_s[name], self._started_s) <= forgotten_s or self._has_left(name)
         ]
         telemetry = {name: report for name, report in self.telemetry.items() if name not in gone}
         return Snapshot(telemetry, silent, tuple(gone), self.known_twins())
@@ -169,7 +171,7 @@ class Monitor(Node):
         if self.telemetry.pop(link.peer, None) is not None:
             # Its old word no longer counts, but it has been silent only since then.
             oldest_s = link.heard_s - self.settings.silence_s
-            self.vouched_s[link.peer] = min(self.vouched_s[link.peer], oldest_s)
+            self.known_alive_s[link.peer] = min(self.known_alive_s[link.peer], oldest_s)
 
     def _on_news(self, link: Link, news: Sequence[Message]) -> None:
         if isinstance(report := news[-1], Telemetry):
@@ -177,7 +179,10 @@ class Monitor(Node):
             # Over a long path even the newest word is a round trip old by the time it proves.
             lag_s = min(link.least_round_trip_s, MAX_ROUND_TRIP_S) - self.settings.keepalive_s
             self.path_lag_s[link.peer] = lag_s = max(lag_s, 0.0)
-            self.telemetry[link.peer], self.vouched_s[link.peer] = report, link.vouched_s + lag_s
+            self.telemetry[link.peer], self.known_alive_s[link.peer] = (
+                report,
+                link.known_alive_s + lag_s,
+            )
             self._has_news |= before is None or self._state(before) != self._state(report)
 
     def _state(self, report: Telemetry) -> object:
@@ -194,9 +199,11 @@ class Monitor(Node):
         return report.users, report.power_w, report.beams, report.duals, flags
 
     def _is_cut_off(self, station: BsTelemetry, silent: Sequence[str]) -> bool:
-        """From a neighbour that lives. It then rests for lack of news, which is no verdict."""
+        """Whether a BS cannot hear a live neighbour. It then rests only for lack of news."""
         return any(
-            silence_s >= self.settings.silence_s and name in self.vouched_s and name not in silent
+            silence_s >= self.settings.silence_s
+            and name in self.known_alive_s
+            and name not in silent
             for name, silence_s in station.neighbour_silence_s.items()
         )
 
@@ -221,7 +228,7 @@ class Monitor(Node):
         if not self.has_verdict:
             self._pace.wake(self.assessed_s + max(_SETTLED_S, self._progress_s))
         fresh_s = [
-            at_s for at_s in self.vouched_s.values() if at_s > now_s - self.settings.silence_s
+            at_s for at_s in self.known_alive_s.values() if at_s > now_s - self.settings.silence_s
         ]
         stale_s = min(fresh_s, default=math.inf) + self.settings.silence_s + 1e-6
         return min(self._pace.due_s, stale_s)
@@ -236,7 +243,7 @@ def _assessment_cost_s(timeline: Timeline) -> float:
 
 
 def _blind_cost_s(peers: Mapping[str, Peer]) -> float:
-    """As if every BS reached every user, up to 30 BSs for each."""
+    """Estimates a blind verdict's time, as if up to 30 BSs reached each user."""
     stations = sum(peer.role == "bs" for peer in peers.values())
     users = sum(len(peer.users or ()) for peer in peers.values())
     return 3e-3 + 2e-4 * stations + 2e-6 * users * min(stations, 30)

@@ -52,7 +52,7 @@ class Outcome:
         )
 
     def cut_short(self) -> "Outcome":
-        """For a run whose time ran out before its last event: the verdict was only passing."""
+        """The outcome as `not_converged`, for a run whose time ran out before its last event."""
         if self.result.status == "not_converged":
             return self
         reason = f"time ran out before the last event; until then it was {self.result.status}"

@@ -26,7 +26,7 @@ class Claim:
 
 
 def claims(snapshot: Snapshot) -> dict[int, Claim]:
-    """By user. A BS speaks for its guests, unless their own node does."""
+    """What each user says that it gets. A BS speaks for its guests, unless their own node does."""
     found, revisions = {}, {}
     for name, station in snapshot.stations.items():
         # -1 matches nothing.

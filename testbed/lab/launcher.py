@@ -79,10 +79,10 @@ class Launcher(AbstractAsyncContextManager["Launcher"]):
 
     async def come_up(self, names: Sequence[str], *interruptions: asyncio.Future[int]) -> bool:
         """Waits until the monitor has heard these new processes, and starts their events."""
-        since_s, vouched_s = time.monotonic(), self.monitor.vouched_s
+        since_s, known_alive_s = time.monotonic(), self.monitor.known_alive_s
         patience_s = _START_UP_S + _START_UP_PER_NODE_S * len(names)
         is_up = await self.wait_for(
-            lambda: all(vouched_s[name] > since_s for name in names), patience_s, *interruptions
+            lambda: all(known_alive_s[name] > since_s for name in names), patience_s, *interruptions
         )
         for name in names if is_up else ():
             self._folders.pop(name).cleanup()  # early, so that not even kill -9 leaves the key

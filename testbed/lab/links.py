@@ -47,7 +47,7 @@ class LinkPlan:
         return {link: self._present(link) for link in self._links(())}
 
     def order_for(self, station: str) -> Impair:
-        """Only the links that are no longer as its settings have them."""
+        """The order that sets those of a BS's links that differ from its settings."""
         links = {other: self._present((station, other)) for other in self._stations}
         return Impair(
             links={

@@ -209,7 +209,7 @@ class Network(AbstractAsyncContextManager["Network"]):
 
     @asynccontextmanager
     async def _launched(self, trace_descriptor: int | None = None) -> AsyncIterator[Launcher]:
-        """With every process started, though none may be up yet. `cellbeam run` enters here."""
+        """Starts every process, and waits for none to be up. `cellbeam run` enters here."""
         if self._running:
             raise RuntimeError("this network is running already")
         scenario, settings = self._scenario, self._scenario.settings
@@ -248,7 +248,7 @@ class Network(AbstractAsyncContextManager["Network"]):
         launcher.driver.wake()
 
     def _note_verdict(self) -> None:
-        """So that the time taken does not depend on when the caller asks."""
+        """Records when a verdict comes, so that its time is the same whenever the caller asks."""
         monitor = self._launcher.monitor
         if not monitor.has_verdict:
             self._first_verdict_s = None

@@ -24,7 +24,7 @@ async def lines_of(pipe: object) -> asyncio.StreamReader:
 
 
 class NodeProcess:
-    """It ends when its standard input closes, so it never outlives this process, even kill -9."""
+    """A node's process. It ends when its input closes, so it never outlives this one."""
 
     def __init__(
         self,

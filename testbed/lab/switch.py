@@ -131,7 +131,7 @@ class Switch:
         self._output, self._shell = await lines_of(shell.stdout), shell
 
     async def _run(self, program: str, lines: Sequence[str], flags: str = "") -> str:
-        """In few batches: a program is slow to start in the guest, and links change together."""
+        """Runs commands in few batches, since a program is slow to start in the guest."""
         # By its path, or the guest's shell would run BusyBox's own, which knows no netem.
         path = machine.program(program) if self._guest is None else f"/bin/{program}"
         size, output = _MAX_LINE // (3 + max(map(len, lines), default=0)), ""

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from datetime import timedelta
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from cellbeam.problem import Problem
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 
+_BAR_WIDTH = 24
 _MAX_ROWS = 24
 _MAX_NAMED = 12
 _COLOURS = {"optimal": "green", "feasible": "yellow", "infeasible": "red", "not_converged": "red"}
@@ -28,7 +30,7 @@ def watts(power_w: float, digits: int = 4) -> str:
 
 def progress_line(monitor: Monitor) -> str:
     if monitor.up_s is None:
-        total = len(monitor.vouched_s)
+        total = len(monitor.known_alive_s)
         return f"starting: {total - len(monitor.silent(time.monotonic()))} of {total} nodes are up"
     result, truth = monitor.assessment.result, monitor.assessment.truth
     shortfalls_db = (result.sinr_db - truth.sinr_target_db)[result.admitted]
@@ -44,7 +46,7 @@ def progress_line(monitor: Monitor) -> str:
 class Progress(AbstractContextManager["Progress"]):
     """One line on standard error: redrawn in a terminal, and repeated slowly in a log."""
 
-    def __init__(self) -> None:
+    def __init__(self, log_spacing_s: float = 2.0) -> None:
         self._console = Console(stderr=True, highlight=False, markup=False, emoji=False)
         self._live = Live(
             console=self._console,
@@ -53,7 +55,8 @@ class Progress(AbstractContextManager["Progress"]):
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._spacing_s = 0.1 if self._console.is_terminal else 2.0
+        self._first: tuple[float, int] | None = None
+        self._spacing_s = 0.1 if self._console.is_terminal else log_spacing_s
         self._next_s = time.monotonic() + self._spacing_s / 2
 
     def __enter__(self) -> Self:
@@ -68,6 +71,18 @@ class Progress(AbstractContextManager["Progress"]):
     def show(self, monitor: Monitor) -> None:
         if time.monotonic() >= self._next_s:
             self.say(progress_line(monitor))
+
+    def count(self, done: int, total: int, noun: str) -> None:
+        """A bar, with the time left at the pace since the first call."""
+        now_s = time.monotonic()
+        self._first = first_s, first_done = self._first or (now_s, done)
+        if now_s >= self._next_s:
+            filled = _BAR_WIDTH * done // max(total, 1)
+            line = f"[{'#' * filled:-<{_BAR_WIDTH}}] {done:,} of {total:,} {noun}"
+            if done > first_done:
+                left_s = (now_s - first_s) * (total - done) / (done - first_done)
+                line += f", about {timedelta(seconds=round(left_s))} left"
+            self.say(line)
 
     def say(self, line: str) -> None:
         if time.monotonic() >= self._next_s:
@@ -98,7 +113,7 @@ def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
 
 
 def _down(level_db: float) -> float:
-    """To three decimals, so that a margin still holds as it is printed."""
+    """Rounds down to three decimals, so that a margin still holds as it is printed."""
     return float(np.floor(level_db * 1000) / 1000)
 
 

@@ -11,10 +11,12 @@ from cellbeam.scenarios.positions import COLUMNS
 from testbed.judging.outcome import Outcome
 from testbed.output.result_formats import WRITERS
 
+SWEEP_COLUMN = "sweep_id"  # the last of a sweep's table
+
 _SNIFFED_BYTES = 64 * 1024
 
 
-def require_writable(path: Path) -> None:
+def require_writable(path: Path, for_sweep: bool = False) -> None:
     """Refuse now what would otherwise fail after a long run, or destroy an input."""
     with naming(path):
         if path.suffix.lower() not in WRITERS:
@@ -22,8 +24,15 @@ def require_writable(path: Path) -> None:
             raise InputError(f"the name must end in {', '.join(others)} or {last}")
         require_replaceable(path)
         # Told by content, since a scenario can name files that the command line does not.
-        if path.exists() and (held := _input_held(path)):
+        if path.exists() and (held := _input_held(path, for_sweep)):
             raise InputError(f"holds {held}, which a result would destroy; choose another name")
+
+
+def require_drawable(path: Path) -> None:
+    with naming(path):
+        if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError("the name must end in .png, .pdf or .svg")
+        require_replaceable(path)
 
 
 def write_outcome(outcome: Outcome, path: Path) -> None:
@@ -32,8 +41,8 @@ def write_outcome(outcome: Outcome, path: Path) -> None:
         WRITERS[path.suffix.lower()](outcome.as_json(), file)
 
 
-def _input_held(path: Path) -> str | None:
-    """What the file holds, if it is something that Cellbeam reads and not an earlier result."""
+def _input_held(path: Path, for_sweep: bool) -> str | None:
+    """What the file holds, if it is more than an earlier result."""
     try:
         with open_arrays(path) as file:
             is_result = {"status", "total_power_w"} <= file.entries.keys()
@@ -43,4 +52,6 @@ def _input_held(path: Path) -> str | None:
     with path.open("rb") as stream:
         # The header is ASCII, so without its zero bytes it reads the same in any encoding.
         text = stream.read(_SNIFFED_BYTES).replace(b"\0", b"").decode("ascii", errors="ignore")
+    if text.partition("\n")[0].rstrip().endswith(SWEEP_COLUMN):
+        return None if for_sweep else "a sweep's table"
     return "positions" if is_table_with(text.replace("\r", "\n"), COLUMNS) else None

@@ -36,12 +36,12 @@ def _write_csv(report: Report, file: IO[bytes]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()
-    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
+    writer.writerows({key: spreadsheet_cell(value) for key, value in row.items()} for row in rows)
     # Without the mark Excel garbles accents, and with it some plain readers spoil the first name.
     file.write(text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
 
 
-def _cell(value: object) -> object:
+def spreadsheet_cell(value: object) -> object:
     if isinstance(value, bool | list):
         return json.dumps(value)
     if not isinstance(value, str):

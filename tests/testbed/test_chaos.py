@@ -12,7 +12,7 @@ from protocol.delivery.link import Link
 from protocol.delivery.outbox import Outbox, Unacked
 from protocol.wire.messages import CsiForward, DualUpdate
 from testbed.chaos.invariants import Violation
-from testbed.chaos.schedule import Outage, Twin, Weather
+from testbed.chaos.schedule import Outage, PathFaults, Twin
 from testbed.chaos.simulation import ChaosSimulation
 from testbed.chaos.sweep import failure_of
 from testbed.judging.monitor import Monitor
@@ -85,10 +85,10 @@ def test_it_fails_when_any_session_is_believed(monkeypatch):
 def calm(scenario, **faults):
     """Five seconds in which only these faults happen."""
     simulation = ChaosSimulation(scenario)
-    weather = dict.fromkeys(simulation.schedule.weather, Weather(0.0, 0.001, 0.0, 0.0))
+    path_faults = dict.fromkeys(simulation.schedule.path_faults, PathFaults(0.0, 0.001, 0.0, 0.0))
     nothing = {"outages": (), "partitions": (), "twins": ()}
     simulation.schedule = replace(
-        simulation.schedule, end_s=5.0, weather=weather, **nothing | faults
+        simulation.schedule, end_s=5.0, path_faults=path_faults, **nothing | faults
     )
     return simulation
 
@@ -131,7 +131,7 @@ def test_an_empty_bs_that_has_yet_to_transmit_is_taken_to_be_off_the_air():
 
 def test_it_fails_when_the_monitor_trusts_old_telemetry(monkeypatch):
     def never_heard(monitor, _):
-        return tuple(name for name, at_s in monitor.vouched_s.items() if math.isinf(at_s))
+        return tuple(name for name, at_s in monitor.known_alive_s.items() if math.isinf(at_s))
 
     crash = load_scenario("pair"), ["bs0", "bs1"]
     assert run_with_a_long_crash(*crash).result.status == "optimal"

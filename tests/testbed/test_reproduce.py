@@ -79,7 +79,7 @@ def test_each_mean_is_over_as_many_feasible_drops_as_asked():
 
 def test_results_do_not_depend_on_the_workers():
     experiments = [dual_convergence.two_cells(3), power_convergence(3)]
-    tables = reproduction.measure(experiments, 2, lambda: None)
+    tables = reproduction.measure(experiments, 2, lambda done, count: None)
     assert tables == {experiment.name: rows_of(experiment) for experiment in experiments}
     assert tables["power_convergence"] != rows_of(power_convergence(4))
 

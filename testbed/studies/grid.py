@@ -1,0 +1,106 @@
+"""The keys that a sweep varies, and the scenario at each combination of their values."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cellbeam.errors import InputError, printable
+from cellbeam.files.units import key_advice
+from cellbeam.scenarios.channel_model import ChannelModel
+from cellbeam.scenarios.schema import Drop, Layout, ScenarioFile
+from cellbeam.scenarios.settings import Settings, Table
+from cellbeam.values import DBM_KEYS
+
+Place = tuple[str | int, ...]  # ("user", 2, "x_m")
+
+# A bare key is looked for at the top of the file, and then in these tables in turn.
+_TABLES: dict[str, type[Table]] = {
+    "network": Settings,
+    "channel": ChannelModel,
+    "drop": Drop,
+    "layout": Layout,
+}
+_SAME = (*DBM_KEYS.items(), ("cells", "sites"))  # either says what the other does
+_FIXED = {
+    "seed": "is set by the drop: drop d has seed = d",
+    "format_version": "cannot be varied",
+    **{table: f"is a table; name a key in it, as {table}.KEY" for table in _TABLES},
+}
+
+
+def parse_vary(options: Iterable[str]) -> dict[str, list[object]]:
+    """Reads each `KEY=V1,V2,…`. A value is written as in a scenario, but text needs no quotes."""
+    vary: dict[str, list[object]] = {}
+    for option in options:
+        key, equals, values = (part.strip() for part in option.partition("="))
+        if not (key and equals) or key in vary:
+            cause = "is given twice" if key in vary else "must look like KEY=V1,V2,..."
+            raise InputError(printable(f"--vary {option}: {cause}"))
+        words = re.split(r",(?![^\[]*\])", values)  # not inside a list
+        if not all(word.strip() for word in words):
+            raise InputError(printable(f"--vary {option}: a value is empty"))
+        vary[key] = [_value(word.strip()) for word in words]
+    return vary
+
+
+def _value(word: str) -> object:
+    try:
+        return tomllib.loads(f"value = {word.lower() if word.isalpha() else word}")["value"]
+    except ValueError:
+        pass
+    try:
+        return float(word.replace("−", "-"))  # such as .5, which TOML refuses
+    except ValueError:
+        return word
+
+
+def checked_values(key: str, values: Iterable[object]) -> list[object]:
+    """A key's distinct values, as plain Python ones even if numpy made them."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(printable(f"{key}: needs a list of values, not {values!r}"))
+    plain = [
+        each.tolist() if isinstance(each, np.generic | np.ndarray) else each for each in values
+    ]
+    if not plain:
+        raise InputError(printable(f"{key}: has no values"))
+    for index, value in enumerate(plain):
+        if value in plain[:index]:
+            raise InputError(printable(f"{key}: has the value {value} twice"))
+    return plain
+
+
+def place_of(key: str) -> Place:
+    """`key` is bare, as `antennas`, or has its place, as `channel.antennas` or `user[0].x_m`."""
+    if key in _FIXED:
+        raise InputError(f"{key}: {_FIXED[key]}")
+    parts = re.findall(r"[^.\[\]]+", key)
+    if len(parts) > 1 or key in ScenarioFile.model_fields:
+        return tuple(int(part) if part.isdecimal() else part for part in parts)
+    for table, model in _TABLES.items():
+        if key in model.model_fields:
+            return table, key
+    models: list[type[Table]] = [ScenarioFile, *_TABLES.values()]
+    advice = key_advice(key, (name for model in models for name in model.model_fields))
+    raise InputError(printable(f"{key}: no such key; {advice or 'see docs/scenarios.md'}"))
+
+
+def with_values(data: Mapping[str, Any], values: Mapping[Place, object]) -> dict[str, Any]:
+    """A copy of a scenario's keys, with these set."""
+    changed = copy.deepcopy(dict(data))
+    for (*path, key), value in values.items():
+        holder: Any = changed
+        try:
+            for part in path:
+                holder = holder[part] if isinstance(part, int) else holder.setdefault(part, {})
+            for pair in _SAME:
+                if key in pair:
+                    holder.pop(pair[pair.index(str(key)) - 1], None)
+            holder[key] = value
+        except (LookupError, TypeError, AttributeError):
+            shown = ".".join(map(str, (*path, key)))
+            raise InputError(printable(f"{shown}: the scenario has no such place")) from None
+    return changed

@@ -1,0 +1,206 @@
+"""What a sweep runs: its points, its drops, and the mark that tells it from any other sweep."""
+
+import hashlib
+import itertools
+import json
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any, get_args
+
+import cellbeam
+from cellbeam.errors import InputError, printable
+from cellbeam.files.draws import holds_draws, open_draws
+from cellbeam.files.problems import read_problem
+from cellbeam.files.text import read_toml
+from cellbeam.files.validation import naming, validate
+from cellbeam.loading import located
+from cellbeam.problem import Problem
+from cellbeam.scenarios.scenario import beside, warn_of_degrees, with_positions
+from cellbeam.scenarios.schema import ScenarioFile
+from testbed.studies.grid import Place, checked_values, place_of, with_values
+from testbed.studies.running import Run, Using
+
+SweepSource = Problem | Sequence[Problem] | str | PathLike[str]
+
+MAX_POINTS = 10_000
+MAX_RUNS = 10**8
+_SOLVE_SETTINGS = ("tol", "admit", "objective", "handover_db")
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """Channels that no scenario makes."""
+
+    problem: Callable[[int], Problem]  # of each drop
+    draw_count: int | None  # None if every drop has the same
+    digest: str
+
+
+@dataclass(frozen=True)
+class Point:
+    values: dict[str, object]  # by each key as it was given
+    file: ScenarioFile
+    stored: _Stored | None
+    tol: float | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    source: str
+    points: list[Point]
+    drops: int
+    using: Using
+    settings: dict[str, object]
+    timeout_s: float | None
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self.points[0].values)
+
+    @property
+    def run_count(self) -> int:
+        return self.drops * len(self.points)
+
+    def sweep_id(self) -> str:
+        """A digest of all that decides a row, which does not include where the files lie."""
+        points = [
+            (point.values, point.file.model_dump(exclude={"problem", "seed"}), point.tol)
+            for point in self.points
+        ]
+        digests = [point.stored and point.stored.digest for point in self.points]
+        text = json.dumps([cellbeam.__version__, self.using, self.timeout_s, points, digests])
+        return f"s{hashlib.sha256(text.encode()).hexdigest()[:15]}"  # never a number
+
+    def runs(self, is_done: Callable[[int, int], bool]) -> Iterator[Run]:
+        """Drop by drop, so that an unfinished sweep covers every point alike."""
+        for drop in range(self.drops):
+            for number, point in enumerate(self.points):
+                if not is_done(drop, number):
+                    stored = point.stored.problem(drop) if point.stored else None
+                    yield Run(
+                        drop, number, point.file, stored, self.using, point.tol, self.timeout_s
+                    )
+
+
+def planned(
+    source: SweepSource,
+    vary: Mapping[str, Iterable[object]],
+    drops: int | None,
+    using: Using,
+    settings: Mapping[str, object],
+    timeout_s: float | None,
+    files: ExitStack,
+) -> Plan:
+    """Every point is checked before any is run. `files` keeps a file of draws open."""
+    if using not in get_args(Using):
+        raise InputError(f"using: must be 'solve' or 'simulate', not {using!r}")
+    grid = {key: checked_values(key, values) for key, values in vary.items()}
+    if math.prod(map(len, grid.values())) > MAX_POINTS:
+        raise InputError(f"the grid has more than {MAX_POINTS:,} points")
+    fixed = {key: checked_values(key, [value])[0] for key, value in settings.items()}
+    places = _places([*grid, *fixed], using)
+    name, data, folder, stores = _opened(source, files)
+    points = []
+    for combination in itertools.product(*grid.values()):
+        values = dict(zip(grid, combination, strict=True))
+        changes = {places[key]: value for key, value in (values | fixed).items()}
+        label = ", ".join(f"{key}={value}" for key, value in values.items()) or name
+        file = validate(ScenarioFile, with_values(data, changes), label)
+        with naming(name):
+            file = with_positions(file, folder)
+            if file.problem is not None and file.problem not in stores:
+                stores[file.problem] = _from_file(beside(folder, "problem", file.problem), files)
+        tol = file.network.tol if ("network", "tol") in changes else None
+        points.append(Point(values, file, stores.get(file.problem or ""), tol))
+    warn_of_degrees(points[0].file, name)
+    drops = _drop_count(drops, points)
+    if using == "solve" and drops > 1 and not any(map(_is_random, points)):
+        logging.getLogger("cellbeam").warning(
+            "warning: nothing in %s is random, so every drop is the same", printable(name)
+        )
+    return Plan(name, points, drops, using, fixed, timeout_s)
+
+
+def _places(keys: list[str], using: Using) -> dict[str, Place]:
+    places: dict[str, Place] = {}
+    for key in keys:
+        place = place_of(key)
+        if place in places.values():
+            raise InputError(printable(f"{key}: is given twice"))
+        if using == "solve" and place[0] == "network" and place[-1] not in _SOLVE_SETTINGS:
+            raise InputError(printable(f"{key}: changes nothing in solve; add --using simulate"))
+        places[key] = place
+    return places
+
+
+def _opened(
+    source: SweepSource, files: ExitStack
+) -> tuple[str, dict[str, Any], Path, dict[str, _Stored]]:
+    """Its name, its keys as a scenario, its folder, and the channels that it gives itself."""
+    if isinstance(source, str | PathLike):
+        path, is_problem = located(source if isinstance(source, str) else Path(source))
+        if not is_problem:
+            data = read_toml(path, ScenarioFile).model_dump(exclude_unset=True)
+            return str(source), data, path.parent, {}
+        name, stored = str(source), _from_file(path, files)
+    else:
+        name, stored = "problems in memory", _from_memory(source)
+    return name, {"problem": name}, Path(), {name: stored}
+
+
+def _from_file(path: Path, files: ExitStack) -> _Stored:
+    if not holds_draws(path):
+        return _from_memory(read_problem(path))
+    draws = files.enter_context(open_draws(path))
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return _Stored(lru_cache(maxsize=1)(draws.problem), draws.count, digest)
+
+
+def _from_memory(source: Problem | Sequence[Problem]) -> _Stored:
+    if isinstance(source, Problem):
+        return _Stored(lambda _: source, None, _digest([source]))
+    if not (
+        isinstance(source, Sequence) and source and all(isinstance(p, Problem) for p in source)
+    ):
+        raise InputError("give a Problem, a list of them, a file or a built-in scenario's name")
+    return _Stored(source.__getitem__, len(source), _digest(source))
+
+
+def _digest(problems: Sequence[Problem]) -> str:
+    digest = hashlib.sha256()
+    for each in problems:
+        small = each.serving_bs, each.sinr_target_db, each.noise_w, each.max_power_w
+        digest.update(repr([None if array is None else array.tolist() for array in small]).encode())
+        for link, matrix in each.to_links().items():
+            digest.update(repr(link).encode() + matrix.tobytes())
+    return digest.hexdigest()
+
+
+def _drop_count(drops: int | None, points: list[Point]) -> int:
+    counts = [point.stored.draw_count for point in points if point.stored]
+    most = min((count for count in counts if count is not None), default=None)
+    if drops is None and most is None:
+        raise InputError("say how many drops to run, with --drops")
+    drops = most if drops is None else drops
+    if isinstance(drops, bool) or not isinstance(drops, Integral) or drops < 1:
+        raise InputError(f"drops: must be a whole number, 1 or more, not {drops!r}")
+    if most is not None and drops > most:
+        raise InputError(f"drops: is {drops}, but there are only {most} draws")
+    if drops * len(points) > MAX_RUNS:
+        raise InputError(f"drops: that makes more than {MAX_RUNS:,} runs")
+    return int(drops)
+
+
+def _is_random(point: Point) -> bool:
+    if point.stored:
+        return point.stored.draw_count is not None
+    channel = point.file.channel
+    return bool(point.file.drop or (channel.shadowing_db and channel.shadowing_seed is None))

@@ -1,0 +1,57 @@
+"""A finished sweep in one line for each point."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from cellbeam.errors import printable
+from testbed.studies.plan import Plan
+from testbed.studies.running import ANSWERED
+from testbed.studies.table import read_rows
+
+_STATUSES = (*ANSWERED, "infeasible", "not_converged", "failed")
+_MAX_POINTS = 40
+
+
+@dataclass
+class Tally:
+    statuses: Counter[str] = field(default_factory=Counter)
+    power_sum_w: float = 0.0
+    first_failure: str = ""
+
+
+def tallies(path: Path, plan: Plan) -> list[Tally]:
+    found = [Tally() for _ in plan.points]
+    for row in read_rows(path):
+        tally = found[int(row["point"])]
+        tally.statuses[row["status"]] += 1
+        tally.power_sum_w += float(row["total_power_w"] or 0)
+        if row["status"] == "failed" and not tally.first_failure:
+            tally.first_failure = f"drop {row['drop']}: {row['reason']}"
+    return found
+
+
+def print_summary(plan: Plan, found: list[Tally]) -> None:
+    statuses = [name for name in _STATUSES if any(tally.statuses[name] for tally in found)]
+    table = Table(box=None, pad_edge=False)
+    for heading in (*plan.keys, *statuses, "mean power (W)", "over drops"):
+        table.add_column(Text(printable(heading)), justify="right", overflow="fold")
+    for point, tally in zip(plan.points[:_MAX_POINTS], found, strict=False):
+        answered = sum(tally.statuses[name] for name in ANSWERED)
+        table.add_row(
+            *(Text(printable(str(value))) for value in point.values.values()),
+            *(str(tally.statuses[name]) for name in statuses),
+            f"{tally.power_sum_w / answered:.4g}" if answered else "",
+            f"{answered} of {plan.drops}",
+        )
+    console = Console(highlight=False, markup=False, emoji=False)
+    console.print(table)
+    if len(found) > _MAX_POINTS:
+        console.print(f"… and {len(found) - _MAX_POINTS} more points")
+    console.print("Each mean covers only its point's optimal and feasible drops.", soft_wrap=True)
+    if failure := next((tally.first_failure for tally in found if tally.first_failure), ""):
+        console.print(f"The first failure is in {printable(failure)}", soft_wrap=True)
