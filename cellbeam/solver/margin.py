@@ -20,7 +20,7 @@ from cellbeam.solver.progress import Progress, silent
 from cellbeam.solver.uplink import Uplink
 
 _MAX_STEPS = 60
-_INSIDE_DB = PRECISION_DB / 4  # at the very limit, rounding decides whether the targets are met
+_INSIDE_DB = 5e-7  # at the very limit, rounding decides whether the targets are met
 
 
 def target_margin_db(

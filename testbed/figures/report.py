@@ -99,7 +99,8 @@ def _draw_history(power: Axes, duals: Axes, history: History, outcome: Outcome) 
 def _draw_each_user(axes: Axes, values: Floats, outcome: Outcome, title: str, label: str) -> None:
     colours = np.array(cell_colours(outcome.problem.bs_count))[outcome.result.serving_bs]
     shown = np.flatnonzero(values > 0)
-    axes.scatter(shown, values[shown], s=_mark_pt(len(values)) ** 2, c=colours[shown], lw=0)
+    area = _mark_pt(len(values)) ** 2
+    axes.scatter(shown, values[shown], s=area, c=colours[shown], lw=0, clip_on=False)
     axes.set(title=title, ylabel=label)
     _fit_y(axes, values)
     _users_across(axes, outcome)

@@ -53,8 +53,8 @@ def test_the_verdict_names_the_users_and_the_margin(tmp_path):
     )
     done = cellbeam("simulate", tmp_path / "clash.toml")
     assert done.returncode == 3
-    # Two users of one antenna cannot both exceed 0 dB.
-    assert all(text in done.stdout for text in ("Ash", "Elm", "fall by 3.000 dB"))
+    # Two users of one antenna can come near 0 dB, but never reach it.
+    assert all(text in done.stdout for text in ("Ash", "Elm", "fall by 3.001 dB"))
 
 
 @pytest.mark.parametrize("algorithm", ["fast", "paper"])
