@@ -168,7 +168,7 @@ def run_import(source: Source, request: Request) -> Iterator[Imported]:
             from_one = opened.is_matlab and isinstance(serving, str) and not is_octaves_own(serving)
             serving_bs = None if servers is None else _serving_bs(servers, axes, from_one)
             array = channels.read(limits.MAX_ARRAY_BYTES)
-            doubts = list(reading_doubts(array, axes, opened.is_plain_hdf5))
+            doubts = list(reading_doubts(array, axes, opened.is_plain_hdf5, len(roles)))
             for draw in range(axes.count("draw")):
                 with naming(f"draw {draw}") if "draw" in roles else nullcontext():
                     problem, dropped_users = problem_of(

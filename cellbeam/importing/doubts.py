@@ -17,14 +17,18 @@ COLUMN_ORDER = (
 )
 
 
-def reading_doubts(channels: Array, axes: Axes, is_plain_hdf5: bool) -> Iterator[str]:
+def reading_doubts(
+    channels: Array, axes: Axes, is_plain_hdf5: bool, named_count: int
+) -> Iterator[str]:
+    """The user names only the last `named_count` axes, if there is one array for each BS."""
     if is_plain_hdf5 and axes.holds_matrices and axes.antenna_count > 1:
         yield COLUMN_ORDER
     uplink = other_direction(axes)
-    if uplink and axes.antenna_count == 1 and uplink.antenna_count > 1:
+    if uplink and uplink.antenna_count > axes.antenna_count and named_count == len(axes.roles):
         yield (
-            f"each BS has one antenna, and each user {uplink.antenna_count}. If this is an "
-            f"uplink, read it in the other direction: --axes {_spelled(uplink.roles)}"
+            f"each user has {uplink.antenna_count} antennas, and each BS {axes.antenna_count}. "
+            f"If this is an uplink, read it in the other direction: "
+            f"--axes {_spelled(uplink.roles)}"
         )
     pairs = list(zip(axes.roles, axes.shape, strict=True))
     if ("sample", 2) in pairs and channels.dtype.kind != "c" and "reim" not in axes.roles:
@@ -37,13 +41,13 @@ def reading_doubts(channels: Array, axes: Axes, is_plain_hdf5: bool) -> Iterator
             yield (
                 f"the {length} {role}s look like {seen.likeness}: {seen.reason}. If they are, "
                 f"being {verb} makes the powers {length} times too {factor}; "
-                f"use --axes {_spelled(roles)}"
+                f"use --axes {_spelled(roles[-named_count:])}"
             )
 
 
 def other_direction(axes: Axes) -> Axes | None:
-    """The axes with the receivers as base stations, if they run rx, rx_ant, tx, tx_ant."""
-    for start in range(len(axes.roles) - 3):
+    """The axes with the receivers as base stations, if they run rx, rx_ant, tx, tx_ant, …."""
+    for start in range(len(axes.roles) - 4):
         if axes.roles[start : start + 4] == ("user", "sample", "bs", "ant"):
             roles = (*axes.roles[:start], "bs", "ant", "user", "sample", *axes.roles[start + 4 :])
             return Axes(roles, axes.shape)

@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
 from functools import cache
@@ -30,9 +29,9 @@ class DaskWorkers:
             ) from None
         self._address, self._death = printable(address), distributed.KilledWorker
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ResourceWarning)
-                self._client = distributed.Client(address, timeout=CONNECT_S, set_as_default=False)
+            # A client that is given a malformed address hangs when it is collected.
+            distributed.comm.resolve_address(address)
+            self._client = distributed.Client(address, timeout=CONNECT_S, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
             cause = "" if isinstance(error, OSError) else f" ({printable(str(error))})"
             raise InputError(

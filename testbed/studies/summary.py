@@ -15,6 +15,7 @@ from testbed.studies.table import read_rows
 
 _STATUSES = (*ANSWERED, "infeasible", "not_converged", "failed")
 _MAX_POINTS = 40
+_WIDTH = 200
 
 
 @dataclass
@@ -49,6 +50,7 @@ def print_summary(plan: Plan, found: list[Tally]) -> None:
             f"{answered} of {plan.drops}",
         )
     console = Console(highlight=False, markup=False, emoji=False)
+    console.width = max(console.width, _WIDTH)  # a key that is folded cannot be read
     console.print(table)
     if len(found) > _MAX_POINTS:
         console.print(f"… and {len(found) - _MAX_POINTS} more points")

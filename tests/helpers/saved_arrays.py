@@ -119,3 +119,9 @@ def cellbeam_here(*arguments):
         except SystemExit as end:
             return Done(end.code or 0, out.getvalue(), err.getvalue())
     return Done(0, out.getvalue(), err.getvalue())
+
+
+def succeed(*arguments):
+    done = cellbeam_here(*arguments)
+    assert done.code == 0, done.err
+    return done.out

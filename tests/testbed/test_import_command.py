@@ -20,6 +20,7 @@ from tests.helpers.saved_arrays import (
     samples,
     save_v7,
     save_v73,
+    succeed,
     textbook_arrays,
 )
 
@@ -31,12 +32,6 @@ PAGE = ROOT / "docs" / "channels.md"
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def succeed(*arguments):
-    done = cellbeam_here(*arguments)
-    assert done.code == 0, done.err
-    return done.out
 
 
 def blocks(language):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from cellbeam import InputError, import_channels, import_draws, load, solve
 from tests.helpers.octave_files import save_octave_hdf5, save_octave_text
 from tests.helpers.reference import shared_file
-from tests.helpers.saved_arrays import MAT_WRITERS, cellbeam_here, samples, save_v7
+from tests.helpers.saved_arrays import MAT_WRITERS, samples, save_v7, succeed
 
 H = samples()
 
@@ -20,12 +20,6 @@ H = samples()
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def succeed(*arguments):
-    done = cellbeam_here(*arguments)
-    assert done.code == 0, done.err
-    return done.out
 
 
 def taps():
@@ -96,6 +90,8 @@ def test_paths_taken_for_subcarriers_and_the_reverse_are_pointed_out():
     summary = succeed("import", "h.npz", "--preset", "deepmimo-time")
     assert "64 times too low" in summary
     assert "fade independently" in summary
+    (axes,) = re.findall(r"use --axes (\S+)", summary)
+    assert_allclose(import_channels("h.npz", axes, preset="deepmimo").R, of_paths(taps()))
 
 
 def test_a_real_pair_is_never_read_as_a_batch():

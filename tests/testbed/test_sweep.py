@@ -22,7 +22,7 @@ from testbed.studies.plan import planned
 from testbed.studies.report import mean_with_band, report_figure
 from tests.helpers.commands import command, wait_until
 from tests.helpers.reference import ROOT
-from tests.helpers.saved_arrays import cellbeam_here, samples
+from tests.helpers.saved_arrays import cellbeam_here, samples, succeed
 
 SCENARIO = '[layout]\nshape = "square"\n[drop]\nusers_per_cell = 2\n'
 SMALL = "sweep", "s.toml", "--vary", "sinr_target_db=-10,20", "--drops", 4, "--out", "t.csv"
@@ -33,12 +33,6 @@ LONG = "sweep", "hex7", "--vary", "sinr_target_db=-10,5", "--drops", 400
 def _beside_a_scenario(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("s.toml").write_text(SCENARIO)
-
-
-def succeed(*arguments):
-    done = cellbeam_here(*arguments)
-    assert done.code == 0, done.err
-    return done.out
 
 
 def rows(name="t.csv"):

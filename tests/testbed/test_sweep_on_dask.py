@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from distributed import Client
 
-from tests.helpers.commands import command, wait_until
+from tests.helpers.commands import cellbeam, command, wait_until
 from tests.helpers.saved_arrays import cellbeam_here
 
 SCENARIO = 'positions = "sites.csv"\n[drop]\nusers_per_cell = 3\n'
@@ -107,3 +107,9 @@ def test_a_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     done = cellbeam_here(*SWEEP, "--out", "t.csv", "--scheduler", "tcp://127.0.0.1:1")
     assert (done.code, "pip install 'cellbeam[dask]'" in done.err) == (2, True)
+
+
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "127.0.0.1", "tcp://127.0.0.1:x"])
+def test_a_malformed_address_gives_one_line(address):
+    done = cellbeam(*SWEEP, "--out", "t.csv", "--scheduler", address)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
