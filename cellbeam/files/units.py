@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 # How names end, with each unit as people write it. A longer ending comes ahead of its own end.
 UNITS = {
+    "mps": "m/s",
     "m_s": "m/s",
     "km_h": "km/h",
     "kmh": "km/h",

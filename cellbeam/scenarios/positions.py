@@ -24,7 +24,7 @@ _REFUSALS = {
         "latitude and longitude must be projected to metres first, as x_m and y_m"
     ),
     r"(speed|velocity|v[xy]?)(_.*)?": (
-        "a user moves by an [[event]] in the scenario, with speed_m_s, which is km/h over 3.6; "
+        "a user moves by an [[event]] in the scenario, with speed_mps, which is km/h over 3.6; "
         "remove the column, or call it notes"
     ),
 }

@@ -259,6 +259,7 @@ def test_faults_in_a_workbook(positions, content, cause):
     [
         ("max_power_mw = 200", "from mW to watts as max_power_w or to dBm as max_power_dbm"),
         ("[network]\ndelay_s = 0.02", "from seconds to ms as delay_ms"),
+        ("[[event]]\nspeed_kmh = 50", "from km/h to m/s as speed_mps"),
         ("[network]\ndealy_ms = 20", "did you mean delay_ms?"),
         ("[channel]\nmax_distance_m = 20", "the keys here are"),
         ("[[user]]\nx_m = 1\ny_m = 1\nz_m = 2", "the keys here are"),
