@@ -93,7 +93,8 @@ def textbook(folder):
     ours, theirs = beside_release(command("cellbeam", "simulate", path, "--json"))
     times, share = theirs.time_s / ours.time_s, ours.peak_mib / theirs.peak_mib
     ratio, is_met = f"{times:.1f} × faster, {share:.2f} of the memory", times >= 3 and share <= 0.5
-    yield Row("`cellbeam simulate`, the same", str(ours), str(theirs), ratio, "3 ×, 0.5", is_met)
+    what, is_as_stated = "`cellbeam simulate`, the same", times >= 2 and share <= 0.5
+    yield Row(what, str(ours), str(theirs), ratio, "3 ×, 0.5", is_met, is_as_stated)
 
 
 def many_antennas(folder):

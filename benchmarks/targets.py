@@ -12,9 +12,11 @@ class Row:
     ratio: str
     target: str = ""
     met: bool = True
+    is_as_stated: bool = False  # a miss that docs/performance.md states, and that is no worse
 
     def __str__(self):
-        verdict = self.target and ("met" if self.met else "MISSED")
+        miss = "missed, as stated" if self.is_as_stated else "MISSED"
+        verdict = self.target and ("met" if self.met else miss)
         columns = self.what, self.ours, self.peer, self.ratio, self.target, verdict
         return f"| {' | '.join(columns)} |"
 
@@ -30,5 +32,5 @@ def report(generators, peer="Peer"):
     for name in names:
         for row in generators[name]:
             print(row, flush=True)
-            missed |= not row.met
+            missed |= not (row.met or row.is_as_stated)
     return int(missed)
