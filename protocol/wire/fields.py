@@ -25,3 +25,15 @@ class Wire(BaseModel):
     """Unknown fields are ignored, so that a later minor version can add some."""
 
     model_config = ConfigDict(frozen=True, strict=True, extra="ignore", allow_inf_nan=False)
+
+
+class CachingWire(Wire):
+    """For a message that keeps arrays worked out from its fields, which pydantic would compare."""
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        return all(vars(self)[name] == vars(other)[name] for name in type(self).model_fields)
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self)[name] for name in type(self).model_fields))

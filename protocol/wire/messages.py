@@ -11,6 +11,7 @@ from cellbeam.arrays import Complexes, Floats
 from protocol.wire.fields import (
     MAX_VALUE,
     BsIndex,
+    CachingWire,
     Count,
     Name,
     Names,
@@ -145,7 +146,7 @@ class PowerDemand(Wire):
         return self
 
 
-class Emission(Wire):
+class Emission(CachingWire):
     """A beam and a power for each user of a cell."""
 
     antennas: int = Field(ge=1, le=limits.MAX_ANTENNAS)

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from cellbeam import limits
 from cellbeam.arrays import Floats, Indices
-from protocol.wire.fields import MAX_VALUE, Count, UserId, Value, Wire
+from protocol.wire.fields import MAX_VALUE, CachingWire, Count, UserId, Value, Wire
 
 MAX_GAINS = 2**20  # in one BS's statement, so that it fits a frame
 
@@ -62,7 +62,7 @@ class CellNumbers(NamedTuple):
     gains: Floats  # [K, C]: of the beams on air
 
 
-class CellStatement(Wire):
+class CellStatement(CachingWire):
     """One BS's part of the certificate, from its own matrices."""
 
     revision: Count  # of its transmission

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from protocol.wire import codec
 from protocol.wire.errors import PeerError
+from protocol.wire.messages import Emission
 from protocol.wire.packing import pack_beams, pack_matrices, unpack_beams, unpack_matrices
 from tests.helpers.wire import feed_spoiled_frames, recording, spoil
 
@@ -100,3 +101,14 @@ def test_matrices_and_beams_survive_packing(antennas, rank, seed):
     np.testing.assert_allclose(unpacked, matrices, rtol=0, atol=1e-14 * np.abs(matrices).max())
     beams = paths[:, :, 0] / np.linalg.norm(paths[:, :, 0], axis=1, keepdims=True)
     assert (unpack_beams(pack_beams(beams), 3, antennas) == beams).all()
+
+
+def test_messages_are_compared_by_their_fields_whatever_they_have_worked_out():
+    beams = pack_beams(np.array([[0.6, 0.8]]))
+    one, same, other = (
+        Emission(antennas=2, users=(0,), power_w=(power_w,), beams=beams)
+        for power_w in (1.0, 1.0, 2.0)
+    )
+    assert all(emission.covariance.shape == (2, 2) for emission in (one, same, other))
+    assert one == same != other
+    assert hash(one) == hash(same)
