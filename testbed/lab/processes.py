@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -9,17 +10,30 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 from cellbeam.errors import printable
 
 Log = deque[dict[str, str]]
 
 
-async def lines_of(pipe: object) -> asyncio.StreamReader:
-    lines = asyncio.StreamReader(limit=2**22)
-    await asyncio.get_running_loop().connect_read_pipe(
-        lambda: asyncio.StreamReaderProtocol(lines), pipe
-    )
+def lines_of(pipe: IO[bytes]) -> asyncio.StreamReader:
+    """Reads a pipe, and closes it at its end.
+
+    uvloop's `connect_read_pipe` closes the descriptor twice, and in between a thread of ZeroMQ
+    may have been given the same number.
+    """
+    lines, loop = asyncio.StreamReader(limit=2**22), asyncio.get_running_loop()
+
+    def read() -> None:
+        if data := os.read(pipe.fileno(), 2**16):
+            lines.feed_data(data)
+        else:
+            loop.remove_reader(pipe.fileno())
+            pipe.close()
+            lines.feed_eof()
+
+    loop.add_reader(pipe.fileno(), read)
     return lines
 
 
@@ -74,9 +88,9 @@ class NodeProcess:
 
     async def _watch(self) -> None:
         process, complaints = self._process, deque[str](maxlen=8)
-        assert process.stdin is not None
+        assert process.stdin is not None and process.stderr is not None
         with process.stdin:
-            async for line in await lines_of(process.stderr):
+            async for line in lines_of(process.stderr):
                 self._log.append(entry := _entry(line))
                 if entry["event"] == "output":
                     complaints.append(entry["text"])

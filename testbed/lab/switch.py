@@ -128,7 +128,8 @@ class Switch:
                 stderr=subprocess.STDOUT,
                 process_group=0,
             )
-        self._output, self._shell = await lines_of(shell.stdout), shell
+        assert shell.stdout is not None
+        self._output, self._shell = lines_of(shell.stdout), shell
 
     async def _run(self, program: str, lines: Sequence[str], flags: str = "") -> str:
         """Runs commands in few batches, since a program is slow to start in the guest."""

@@ -1,17 +1,21 @@
 """`testbed.Network` on loopback, `testbed.simulate`, and the pytest plugin."""
 
 import asyncio
+import io
 import os
 import signal
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import psutil
 import pytest
 
 import testbed
 from cellbeam import InputError, Result, load, solve
+from protocol.runtime.process import run_on_uvloop
+from testbed.lab.processes import lines_of
 from tests.helpers.commands import assert_optimum, cellbeam_json
 
 PAIR = load("pair")
@@ -171,3 +175,23 @@ def test_the_plugin_loads_nothing_until_used_and_says_why_it_skips(tmp_path, fla
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert summary in done.stdout
     assert "netem needs root" in done.stdout
+
+
+def test_a_nodes_pipe_is_closed_only_once_on_uvloop():
+    """A second close would hit whatever another thread had opened meanwhile."""
+    was_open = []
+
+    class Pipe(io.FileIO):
+        def close(self):
+            if not self.closed:
+                was_open.append(Path(f"/dev/fd/{self.fileno()}").exists())
+            super().close()
+
+    async def read_all():
+        reading, writing = os.pipe()
+        os.write(writing, b"one\ntwo\n")
+        os.close(writing)
+        return [line async for line in lines_of(Pipe(reading))]
+
+    assert run_on_uvloop(read_all()) == [b"one\n", b"two\n"]
+    assert was_open == [True]
