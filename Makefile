@@ -27,11 +27,8 @@ test-testbed: $(VENV)/.dev
 chaos: $(VENV)/.runtime
 	$(BIN)/python -m testbed.chaos.sweep $(SEEDS)
 
-# Every benchmark runs, even after one misses its target.
 bench: $(VENV)/.dev
-	@status=0; for name in $(BENCHMARKS); do \
-		printf '\n## %s\n\n' $$name; $(BIN)/python -m benchmarks.$$name || status=1; \
-	done; exit $$status
+	$(BIN)/python -m benchmarks $(BENCHMARKS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -6,13 +6,14 @@ import time
 import numpy as np
 
 from benchmarks.overloaded import most_servable, overloaded_drops
+from benchmarks.targets import Verdict, conclude, require
 from cellbeam import solve
 
 DROP_COUNT = 100
 TARGET_SHARE = 0.95
 
 
-def main() -> int:
+def main():
     drops = overloaded_drops(DROP_COUNT)
     started_s = time.process_time()
     results = [solve(drop, admit=True) for drop in drops]
@@ -25,7 +26,7 @@ def main() -> int:
         "Users in a drop, mean": f"{np.mean([drop.user_count for drop in drops]):.2f}",
         "Best possible number, mean": f"{best.mean():.2f}",
         "Admitted, mean": f"{served.mean():.2f}",
-        f"Share of the best, mean (target {TARGET_SHARE:.0%})": f"{share:.1%}",
+        "Share of the best, mean": f"{share:.1%}",
         "Share of the best, worst": f"{np.min(served / best):.1%}",
         "Drops with the best number": np.sum(served == best),
         "Drops certified `optimal`": certified,
@@ -34,8 +35,9 @@ def main() -> int:
     print(f"| Over {len(drops)} overloaded drops | |\n|---|---|")
     for name, value in rows.items():
         print(f"| {name} | {value} |")
-    return 0 if share >= TARGET_SHARE and certified == len(drops) else 1
+    require(certified == len(drops), "not every drop is `optimal`")
+    yield Verdict("Share of the best", f"{share:.1%}", f"{TARGET_SHARE:.0%}", share >= TARGET_SHARE)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(conclude(main()))

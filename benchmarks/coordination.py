@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.networks import DELAY_MS, hexagonal_drop, simulation
+from benchmarks.targets import Verdict, conclude, require
 from cellbeam import solve
 from cellbeam.certificate.bounds import bs_power_w
 from cellbeam.loading import load_scenario
@@ -100,7 +101,7 @@ def run(problem, settings):
 
 
 def row(name, runs, most_median, most_worst):
-    """Prints it, and returns whether it meets its targets."""
+    """Prints it, and yields its verdicts."""
     figures = Run(*map(np.array, zip(*runs, strict=True)))
     median, worst = np.median(figures.delays), figures.delays.max()
     served, central = figures.admitted.sum(), figures.central_admitted.sum()
@@ -110,10 +111,21 @@ def row(name, runs, most_median, most_worst):
         f"| {figures.cpu_s.max():.1f} | {served} of {central} | {error_db:.4f} |",
         flush=True,
     )
-    least_served = central - 1 if len(runs) == 1 else MIN_ADMITTED_SHARE * central
-    is_safe = figures.fullest.max() <= 1 and not figures.changes.any()
-    is_right = served >= least_served and error_db <= MAX_MARGIN_ERROR_DB
-    return is_safe and is_right and median <= most_median and worst <= most_worst
+    require(figures.fullest.max() <= 1, f"{name}: a cap was exceeded")
+    require(not figures.changes.any(), f"{name}: the choice of users changed after the verdict")
+    yield Verdict(
+        f"{name}, delays",
+        f"median {median:.1f}, worst {worst:.1f}",
+        f"{most_median}, {most_worst}",
+        median <= most_median and worst <= most_worst,
+    )
+    least_served = central - 1 if len(runs) == 1 else math.ceil(MIN_ADMITTED_SHARE * central)
+    yield Verdict(
+        f"{name}, beside `solve`",
+        f"{served} users, margin within {error_db:.4f} dB",
+        f"{least_served}, {MAX_MARGIN_ERROR_DB} dB",
+        served >= least_served and error_db <= MAX_MARGIN_ERROR_DB,
+    )
 
 
 def main():
@@ -140,12 +152,10 @@ def main():
     )
     print("|---" * 7 + "|")
     with ProcessPoolExecutor() as pool:
-        met = [
-            row(name, list(pool.map(run, problems, [settings] * len(problems))), *targets)
-            for name, problems, settings, *targets in kinds
-        ]
-    return 0 if all(met) else 1
+        for name, problems, settings, *targets in kinds:
+            runs = list(pool.map(run, problems, [settings] * len(problems)))
+            yield from row(name, runs, *targets)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(conclude(main()))

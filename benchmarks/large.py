@@ -1,7 +1,7 @@
 """Large networks, beside the release. Each measurement has a process of its own.
 
 `python -m benchmarks.large [ROW ...]` measures the rows named, or else all, and exits with 1 if a
-target is missed by more than the docs state.
+target is missed.
 """
 
 import json
@@ -79,9 +79,8 @@ def many_cells(folder):
     yield Row(what, str(many), "Refused", "", "30 s, 1.5 GiB", is_met)
     time_power, memory_power = (math.log10(b / a) for a, b in zip(few[:2], many[:2], strict=True))
     growth = f"Time as cells^{time_power:.2f}, memory as cells^{memory_power:.2f}"
-    yield Row(
-        "The same, 100 × 8", str(few), "", growth, "1.15", max(time_power, memory_power) < 1.15
-    )
+    what, is_met = "`cellbeam solve`, 100 × 8, and its growth", max(time_power, memory_power) < 1.15
+    yield Row(what, str(few), "", growth, "cells^1.15", is_met)
 
 
 def textbook(folder):
@@ -89,12 +88,12 @@ def textbook(folder):
     ours, theirs = beside_release([sys.executable, "-P", "-c", TIME_SOLVE, path], 3)
     times = theirs.time_s / ours.time_s
     what = "`solve`, 16 × 10, N = 100, −5 dB"
-    yield Row(what, str(ours), str(theirs), f"{times:.1f} × faster", "3 ×", times >= 3, times >= 2)
+    yield Row(what, str(ours), str(theirs), f"{times:.1f} × faster", "3 ×", times >= 3)
     ours, theirs = beside_release(command("cellbeam", "simulate", path, "--json"))
     times, share = theirs.time_s / ours.time_s, ours.peak_mib / theirs.peak_mib
     ratio, is_met = f"{times:.1f} × faster, {share:.2f} of the memory", times >= 3 and share <= 0.5
-    what, is_as_stated = "`cellbeam simulate`, the same", times >= 1.7 and share <= 0.5
-    yield Row(what, str(ours), str(theirs), ratio, "3 ×, 0.5", is_met, is_as_stated)
+    what = "`cellbeam simulate`, 16 × 10, N = 100, −5 dB"
+    yield Row(what, str(ours), str(theirs), ratio, "3 ×, 0.5", is_met)
 
 
 def many_antennas(folder):

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.targets import Verdict, conclude
 from cellbeam.loading import load_scenario
 
 SCENARIO = "mobility"
@@ -60,7 +61,7 @@ def shares_near_target(timeline, sent):
 
 
 def main():
-    timeline, worst = load_scenario(SCENARIO).timeline, 1.0
+    timeline = load_scenario(SCENARIO).timeline
     names = timeline.problem.user_names
     print(f"| Within {NEAR_DB} dB | {' | '.join(names)} | Handovers |")
     print("|---" * (len(names) + 2) + "|")
@@ -75,9 +76,9 @@ def main():
         last_bs = [user["serving_bs"] for user in json.loads(done.stdout)["users"]]
         handovers = np.sum(last_bs != timeline.problem.serving_bs)
         print(f"| `{command}` | {' | '.join(f'{s:.2%}' for s in shares)} | {handovers} |")
-        worst = min(worst, shares.min())
-    return 0 if worst >= GOAL else 1
+        what, worst = f"`{command}`, the worst user within {NEAR_DB} dB", shares.min()
+        yield Verdict(what, f"{worst:.2%}", f"{GOAL:.0%}", worst >= GOAL)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(conclude(main()))

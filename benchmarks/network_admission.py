@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks.networks import simulation
 from benchmarks.overloaded import most_servable, overloaded_drops
+from benchmarks.targets import Verdict, conclude, require
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
 
@@ -29,12 +30,14 @@ def main():
     with ProcessPoolExecutor() as pool:
         shares, certified, elapsed_s = np.array(list(pool.map(admitted, drops))).T
     print(f"| Over {len(drops)} overloaded drops, in the network | |\n|---|---|")
-    print(f"| Share of the best, mean (target {TARGET_SHARE:.0%}) | {shares.mean():.1%} |")
+    print(f"| Share of the best, mean | {shares.mean():.1%} |")
     print(f"| Share of the best, worst | {shares.min():.1%} |")
     print(f"| Drops certified `optimal` | {certified.sum():.0f} |")
     print(f"| Virtual time to the verdict, median | {np.median(elapsed_s):.1f} s |")
-    return 0 if shares.mean() >= TARGET_SHARE and certified.all() else 1
+    require(certified.all(), "not every drop is `optimal`")
+    share = shares.mean()
+    yield Verdict("Share of the best", f"{share:.1%}", f"{TARGET_SHARE:.0%}", share >= TARGET_SHARE)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(conclude(main()))

@@ -7,6 +7,7 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.networks import simulation
+from benchmarks.targets import Verdict, conclude, require
 from cellbeam import solve
 from cellbeam.loading import load_scenario
 from cellbeam.problem import derived
@@ -58,7 +59,6 @@ def main():
         "| A 3 dB step followed in (s) |"
     )
     print("|---" * 7 + "|")
-    met = True
     for name in ("hex7", *sys.argv[1:]):
         scenario = load_scenario(name)
         for label, settings in (
@@ -81,10 +81,16 @@ def main():
                 f"| {frames_per_s:.0f} | {step_s:.2f} |",
                 flush=True,
             )
-            met &= outcome.result.status == "feasible" and rms_db < 0.3 and abs(extra_db) < 0.5
-            met &= frames_per_s < 50 and step_s < 1
-    return 0 if met else 1
+            what, status = f"`{name}`, {label}", outcome.result.status
+            require(status == "feasible", f"{what} is `{status}`")
+            for figure, value, most in (
+                ("SINR error (dB rms)", rms_db, 0.3),
+                ("power off the optimum (dB)", abs(extra_db), 0.5),
+                ("frames a second", frames_per_s, 50),
+                ("a step followed in (s)", step_s, 1),
+            ):
+                yield Verdict(f"{what}, {figure}", f"{value:.2f}", f"under {most}", value < most)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(conclude(main()))

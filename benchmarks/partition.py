@@ -8,13 +8,14 @@ import asyncio
 import statistics
 import sys
 
+from benchmarks.targets import Verdict, conclude
 from testbed import NetemUnavailableError, Network
 
 TARGET_S = 3.0
 _PATIENCE_S = 120.0
 
 
-def main() -> None:
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=4)
     parser.add_argument("--partition-s", type=float, default=20.0)
@@ -25,8 +26,8 @@ def main() -> None:
     except NetemUnavailableError as error:
         sys.exit(str(error))
     worst_s = max(times_s)
-    print(f"median {statistics.median(times_s):.2f} s, worst {worst_s:.2f} s; target {TARGET_S} s")
-    sys.exit(0 if worst_s < TARGET_S else 1)
+    measured = f"median {statistics.median(times_s):.2f} s, worst {worst_s:.2f} s"
+    yield Verdict("`optimal` after a partition", measured, f"{TARGET_S:g} s", worst_s < TARGET_S)
 
 
 async def _measure(trials: int, partition_s: float, delay_ms: float) -> list[float]:
@@ -52,4 +53,4 @@ async def _measure(trials: int, partition_s: float, delay_ms: float) -> list[flo
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(conclude(main()))

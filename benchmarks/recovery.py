@@ -21,6 +21,7 @@ from datetime import datetime
 from random import Random
 from typing import NamedTuple
 
+from benchmarks.targets import Verdict, conclude
 from cellbeam import load, solve
 from cellbeam.loading import load_scenario
 from protocol.runtime.process import run_on_uvloop
@@ -78,7 +79,7 @@ def _summary(label: str, times_s: list[float]) -> None:
         )
 
 
-def main() -> None:
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--network", default="hex7")
     parser.add_argument("--events", type=int, default=50)
@@ -92,12 +93,10 @@ def main() -> None:
     _summary("from SIGCONT", [r.from_back_s for r in recoveries if r.fault == "SIGSTOP"])
     _summary("kill -9, from `started`", [recovery.from_back_s for recovery in kills])
     _summary("kill -9, from spawn", [recovery.from_spawn_s for recovery in kills])
-    late = sum(recovery.from_back_s > options.limit_s for recovery in recoveries)
-    print(
-        f"{'FAIL' if late else 'PASS'}: {late} of {len(recoveries)} took over {options.limit_s:g} s"
-    )
-    sys.exit(1 if late else 0)
+    worst_s, limit_s = max(recovery.from_back_s for recovery in recoveries), options.limit_s
+    what = f"`optimal` after a node is back, the worst of {len(recoveries)}"
+    yield Verdict(what, f"{worst_s:.3f} s", f"{limit_s:g} s", worst_s <= limit_s)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(conclude(main()))

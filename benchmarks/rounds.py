@@ -10,12 +10,15 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks.networks import DELAY_MS, feasible_drops, simulation
+from benchmarks.targets import Verdict, conclude
 from cellbeam import solve
 from cellbeam.loading import load_scenario
 
 DROP_COUNT = 30
 MAX_DELAYS = 100  # slower runs take minutes each to simulate
 SHAPES = {"7 × 2, N = 8, 0 dB": (7, 2, 8, 0), "7 × 3, N = 16, 10 dB": (7, 3, 16, 10)}
+MOST_MEDIAN_DELAYS = dict(zip(SHAPES, (8, 7.5), strict=True))
+MOST_PEAK = 2
 VARIANTS = {
     "`fast`": {},
     "`fast`, no lookahead": {"lookahead": False},
@@ -60,7 +63,15 @@ def main():
                     f"| {np.median(sizes) / 1000:.0f} |",
                     flush=True,
                 )
+                if name in SHAPES and not settings:
+                    most = MOST_MEDIAN_DELAYS[name]
+                    yield Verdict(
+                        name,
+                        f"median {median} delays, peak power {peaks.max():.3g} ×",
+                        f"{most}, {MOST_PEAK} ×",
+                        np.median(delays) <= most and peaks.max() <= MOST_PEAK,
+                    )
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(conclude(main()))

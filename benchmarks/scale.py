@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.networks import hexagonal_drop, simulation
+from benchmarks.targets import Verdict, conclude, require
 from bsnode.node import BaseStation
 from cellbeam import solve
 
@@ -34,7 +35,9 @@ def row(cells):
     peak_mib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     excess = outcome.result.total_power_w / solve(scenario.problem).total_power_w - 1
     backhaul_kb = outcome.backhaul["bytes"] / cells / 1e3
-    return outcome.result.status == "optimal" and peak_mib < MOST_MIB, (
+    require(outcome.result.status == "optimal", f"{cells} cells are `{outcome.result.status}`")
+    what, is_met = f"`simulate`, {cells} cells", peak_mib < MOST_MIB
+    return Verdict(what, f"{peak_mib:.0f} MiB", f"{MOST_MIB} MiB", is_met), (
         f"| {cells} | `{outcome.result.status}` | {excess:.1e} | {cpu_s:.1f} | {peak_mib:.0f} "
         f"| {scenario.problem.link_count / cells:.0f} | {backhaul_kb:.0f} "
         f"| {1e3 * bs_s[0] / cells:.0f} |"
@@ -48,12 +51,10 @@ def main():
     )
     # A process for each size, so that each has a peak of its own.
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-        missed = False
-        for is_met, line in pool.map(row, [int(cells) for cells in sys.argv[1:]] or CELL_COUNTS):
+        for verdict, line in pool.map(row, [int(cells) for cells in sys.argv[1:]] or CELL_COUNTS):
             print(line, flush=True)
-            missed |= not is_met
-    return int(missed)
+            yield verdict
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(conclude(main()))

@@ -16,6 +16,7 @@ import numpy as np
 import psutil
 
 from benchmarks.deployed import MIB, deployed
+from benchmarks.targets import Verdict, conclude, require
 from cellbeam import solve
 from cellbeam.loading import load_scenario
 from cellbeam.scenarios.scenario import Scenario
@@ -80,7 +81,7 @@ def ends_at_optimum(network: Deployed, scenario: Scenario) -> bool:
     return any(is_there() for _ in range(3))
 
 
-def main() -> None:
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--network", default="hex7")
     parser.add_argument("--seconds", type=float, default=600)
@@ -93,12 +94,9 @@ def main() -> None:
         for name in network.names:
             network.wait_for_log(name, "started")
         grown = growing(sample(network, options.seconds), options.limit_mib)
-        faults = [f"{name} grows" for name in grown]
-        if not ends_at_optimum(network, scenario):
-            faults.append("the network did not end at its optimum")
-    print(f"FAIL: {'; '.join(faults)}" if faults else "PASS: every node is flat")
-    sys.exit(1 if faults else 0)
+        yield Verdict("Nodes that grow", ", ".join(grown) or "none", "none", not grown)
+        require(ends_at_optimum(network, scenario), "the network did not end at its optimum")
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(conclude(main()))

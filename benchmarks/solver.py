@@ -1,7 +1,7 @@
 """The central solver and the cell update, each beside its peer, by CPU time on one thread.
 
 `python -m benchmarks.solver [ROW ...]` measures the rows named, or else all. It exits with 1 if a
-target is missed by more than the docs state. Every answer is checked against the certified optimum.
+target is missed. Every answer is checked against the certified optimum.
 """
 
 import os
@@ -77,14 +77,16 @@ def small() -> Iterator[Row]:
 def many_cells() -> Iterator[Row]:
     problem, best = _drop(127, 8, 8, -10)
     what = "`solve`, 127 × 8, N = 8, −10 dB"
-    yield _beside_plain(what, problem, best, target=3, repeats=5, held=2)
+    yield _beside_plain(what, problem, best, target=3, repeats=5)
     tracemalloc.start()
     solve(problem, tol=TOL)
     extra_mib, input_mib = tracemalloc.get_traced_memory()[1] / 2**20, problem.R.nbytes / 2**20
     tracemalloc.stop()
     times = 1 + extra_mib / input_mib
     ours, peer = f"{input_mib + extra_mib:.0f} MiB", f"The input: {input_mib:.0f} MiB"
-    yield Row("Its peak memory, input included", ours, peer, f"{times:.2f} ×", "3 ×", times < 3)
+    yield Row(
+        "Peak memory of 127 × 8, with the input", ours, peer, f"{times:.2f} ×", "3 ×", times < 3
+    )
 
 
 def many_antennas() -> Iterator[Row]:
@@ -116,13 +118,10 @@ def cell_update() -> Iterator[Row]:
         f"{times:.1f} ×",
         "8 ×",
         times <= 8,
-        times <= 10,
     )
 
 
-def _beside_plain(
-    what: str, problem: Problem, best: Result, target: int, repeats: int, held: float = 0
-) -> Row:
+def _beside_plain(what: str, problem: Problem, best: Result, target: int, repeats: int) -> Row:
     def plain() -> None:
         np.testing.assert_allclose(plain_total_power_w(problem, TOL), best.total_power_w, rtol=TOL)
 
@@ -138,7 +137,6 @@ def _beside_plain(
         f"{times:.1f} × faster",
         f"{target} ×" * (target > 0),
         times >= target,
-        times >= (held or target),
     )
 
 

@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 
+from benchmarks.targets import Verdict, conclude, require
 from cellbeam import Problem, solve
 
 SIDE_M, CELLS_PER_SIDE, NEAREST_M = 1000.0, 4, 35.0
@@ -53,8 +54,10 @@ def main():
     result = solve(problem, admit=True)
     cpu_s = time.process_time() - started_s
     print(f"{result.status}: {result.admitted.sum()} of 160 users, in {cpu_s:.0f} s of CPU")
-    return 0 if result.status == "optimal" and cpu_s < MOST_ADMISSION_S else 1
+    require(result.status == "optimal", f"the result is `{result.status}`")
+    is_met = cpu_s < MOST_ADMISSION_S
+    yield Verdict("`solve --admit`", f"{cpu_s:.0f} s of CPU", f"{MOST_ADMISSION_S:g} s", is_met)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(conclude(main()))
