@@ -30,6 +30,7 @@ _MAX_DEPTH = 8
 class ArrayFile:
     kind: Kind  # "mat" for all that MATLAB and Octave save
     entries: dict[str, Entry]
+    is_octave_hdf5: bool = False
 
     def all_entries(self) -> dict[str, Entry]:
         """Every entry, and the members of structs, cell arrays and groups, up to the limit."""
@@ -68,7 +69,8 @@ def arrays_in(file: IO[bytes]) -> Iterator[ArrayFile]:
             entries = list(islice(walk, limits.MAX_VARIABLES + 1))
         if len(entries) > limits.MAX_VARIABLES:
             raise InputError(f"holds more than {limits.MAX_VARIABLES} variables")
-        yield ArrayFile(kind, {entry.name: entry for entry in entries})
+        by_name = {entry.name: entry for entry in entries}
+        yield ArrayFile("mat", by_name, True) if kind == "octave" else ArrayFile(kind, by_name)
 
 
 def _kind(start: bytes) -> Kind | None:
@@ -83,7 +85,7 @@ def _kind(start: bytes) -> Kind | None:
     return "mat" if start[HEADER_BYTES - 4 : HEADER_BYTES] in BYTE_ORDERS else None
 
 
-def _opened(file: IO[bytes], stack: ExitStack) -> tuple[Kind, Iterator[Entry]]:
+def _opened(file: IO[bytes], stack: ExitStack) -> tuple[Kind | Literal["octave"], Iterator[Entry]]:
     if not file.seekable():
         raise InputError("is a pipe; arrays must come from a file")
     start = file.read(_SNIFFED_BYTES)
@@ -106,7 +108,7 @@ def _opened(file: IO[bytes], stack: ExitStack) -> tuple[Kind, Iterator[Entry]]:
 
             root = stack.enter_context(h5py.File(file, "r"))
             if is_from_octave(root):
-                return "mat", octave_hdf5_entries(root)
+                return "octave", octave_hdf5_entries(root)
             is_matlab = start.startswith(b"MATLAB") or is_from_matlab(root)
             return "mat" if is_matlab else "hdf5", hdf5_entries(root, is_matlab)
     raise InputError(_what_else(start))

@@ -34,12 +34,13 @@ def is_table_with(text: str, columns: Columns) -> bool:
 def _records(text: str, delimiter: str, strict: bool = True) -> Iterator[Record]:
     lines = io.StringIO(text.rstrip("\x1a")).readlines()  # DOS ends a file with this character
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    field = re.compile(rf' *((?:"[^"]*")*)[^{delimiter}]*[{delimiter}]?')  # gives its quoted part
     line = 1
     try:
         for cells in reader:
-            quoted = set(re.findall(r'"([^"]*)"', "".join(lines[line - 1 : reader.line_num])))
+            quoted = field.findall("".join(lines[line - 1 : reader.line_num]))
             texts = (cell.strip().strip("\u200b\ufeff") for cell in cells)
-            yield Record(line, [Quoted(text) if text in quoted else text for text in texts])
+            yield Record(line, [Quoted(t) if q else t for t, q in zip(texts, quoted, strict=False)])
             line = reader.line_num + 1
     except csv.Error as error:
         if strict:

@@ -1,7 +1,8 @@
 """Problem files: named arrays in a NumPy `.npz` archive or a MATLAB `.mat` file."""
 
+import logging
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,15 +23,18 @@ from cellbeam.values import DBM_KEYS, from_matlab_numbering, watts_from_dbm
 FORMAT_VERSION = 2  # 1 holds only `R`, and is still written wherever it will do
 DRAWS_MARK = "draws_format_version"  # only a file of many draws has it
 REQUIRED_KEYS = ("R", "serving_bs", "sinr_target_db", "noise_w")
-OPTIONAL_KEYS = (
-    "max_power_w",
-    "user_names",
-    "bs_positions_m",
-    "user_positions_m",
-    "bs_azimuths_deg",
-)
+OPTIONAL_KEYS = ("max_power_w", "user_names", "bs_positions_m", "user_positions_m")
+_AZIMUTHS = "bs_azimuths_deg"
 _LINK_EXTRAS = ("bs_antennas", "link_floor_db", "removed_links")
-KEYS = (*REQUIRED_KEYS, *OPTIONAL_KEYS, *LINK_KEYS, *_LINK_EXTRAS, *DBM_KEYS, "format_version")
+KEYS = (
+    *REQUIRED_KEYS,
+    *OPTIONAL_KEYS,
+    _AZIMUTHS,
+    *LINK_KEYS,
+    *_LINK_EXTRAS,
+    *DBM_KEYS,
+    "format_version",
+)
 
 # Other names for a cap. To overlook one would answer a different question in silence.
 _CAP_NAME = re.compile(r"p_?max|max_?(tx_?)?pow|power_?(max|cap|limit|budget)", re.IGNORECASE)
@@ -56,12 +60,14 @@ def problem_in(file: ArrayFile) -> Problem:
         _check_version(require_array(file.entries["format_version"]).read())
     _check_keys(file.entries)
     values = read_values(file, (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS))
-    extras = read_values(file, _LINK_EXTRAS)
+    extras = read_values(file, ("link_floor_db", "removed_links"))
     try:
         if "R" in file.entries:
-            links = _read_array(file, extras.get("bs_antennas"))
+            links = _read_array(file)
         else:
-            links = read_links(file, extras.get("bs_antennas"), np.size(values["serving_bs"]))
+            antennas = read_values(file, ["bs_antennas"]).get("bs_antennas")
+            links = read_links(file, antennas, np.size(values["serving_bs"]))
+        values[_AZIMUTHS] = _if_ours(file, _AZIMUTHS, checks.checked_azimuths, len(links.antennas))
         if file.kind == "mat":
             values["serving_bs"] = from_matlab_numbering(values["serving_bs"], len(links.antennas))
         problem = assembled(links, **values)
@@ -72,7 +78,7 @@ def problem_in(file: ArrayFile) -> Problem:
         raise InputError(f"{error}{hint}") from None
 
 
-def _read_array(file: ArrayFile, antennas: Array | None) -> Links:
+def _read_array(file: ArrayFile) -> Links:
     if "link_R" in file.entries:
         raise InputError("holds both R and link_R; keep one")
     array = require_array(file.entries["R"])
@@ -80,8 +86,21 @@ def _read_array(file: ArrayFile, antennas: Array | None) -> Links:
     channels.check_shape(shape)
     if not array.is_numeric:
         raise InputError(f"R must hold numbers, not values of type {array.dtype}")
+    antennas = _if_ours(file, "bs_antennas", checks.checked_antennas, shape[0])
     stack = array.read(limits.MAX_ARRAY_BYTES).reshape(shape)
     return channels.links_of_array(stack, antennas, copy=not stack.flags.writeable)
+
+
+def _if_ours(
+    file: ArrayFile, key: str, checked: Callable[[Array, int], Array | None], bs_count: int
+) -> Array | None:
+    """Files older than this key may hold something else by its name, and solve without it."""
+    try:
+        value = read_values(file, [key]).get(key)
+        return None if value is None else checked(value, bs_count)
+    except InputError as error:
+        logging.getLogger("cellbeam").warning("warning: the file's %s is ignored: %s", key, error)
+        return None
 
 
 def _with_floor(problem: Problem, extras: dict[str, Any]) -> Problem:
@@ -118,7 +137,7 @@ def write_npz(problem: Problem, path: str | Path) -> None:
 
 
 def dump_npz(problem: Problem, file: IO[bytes]) -> None:
-    values = {key: getattr(problem, key) for key in (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS)}
+    values = {key: getattr(problem, key) for key in (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS, _AZIMUTHS)}
     present = {key: value for key, value in values.items() if value is not None}
     if problem.is_array:
         np.savez(file, format_version=1, R=problem.links.dense(), **present)

@@ -49,6 +49,7 @@ class Sheet(NamedTuple):
 class Row:
     line: int
     cells: dict[str, Cell]  # by column, in our units and without the empty ones
+    gaps: dict[str, Cell]  # by column: the words, such as NA, that were taken for empty cells
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,10 @@ def read_rows(sheet: Sheet, columns: Columns, max_rows: int) -> list[Row]:
         if len(rows) == max_rows:
             raise InputError(f"has more than {max_rows} rows")
         cells = _by_column(record, names, sheet.delimiter)
-        filled = {key: cell for key, cell in cells.items() if not _is_gap(key, cell, columns)}
+        gaps = {key: cell for key, cell in cells.items() if _is_gap(key, cell, columns)}
+        filled = {key: cell for key, cell in cells.items() if key not in gaps}
         if filled.keys() - {UNNAMED} or cells.keys() <= {UNNAMED}:
-            rows.append(Row(record.line, filled))
+            rows.append(Row(record.line, filled, gaps))
     if not rows:
         raise InputError(f"has no rows under its header on line {sheet.header.line}")
     _read_numbers(rows, columns.numbers, sheet.delimiter)

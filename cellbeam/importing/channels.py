@@ -19,7 +19,7 @@ from cellbeam.importing.assembling import problem_of
 from cellbeam.importing.axes import Axes, Role, parse_roles
 from cellbeam.importing.choosing import is_octaves_own, stacked
 from cellbeam.importing.correlating import Correlator
-from cellbeam.importing.doubts import reading_doubts
+from cellbeam.importing.doubts import pair_or_batch, reading_doubts, reversed_in_octave
 from cellbeam.importing.joining import Joined, joined
 from cellbeam.importing.presets import Preset, find_convention, find_preset
 from cellbeam.importing.sources import ChannelSource, Source, from_memory, open_source
@@ -133,7 +133,7 @@ def import_draws(source: Source, axes: str | Sequence[str | int], **options: Any
 def _logged(draws: Iterator[Imported]) -> Iterator[Imported]:
     for draw, imported in enumerate(draws):
         for doubt in () if draw else imported.doubts:
-            logging.getLogger("cellbeam").warning("check the import: %s", doubt)
+            logging.getLogger("cellbeam").warning("check the import: %s", printable(doubt))
         yield imported
 
 
@@ -143,7 +143,7 @@ def run_import(source: Source, request: Request) -> Iterator[Imported]:
     if request.axes is None and not preset.layouts:
         raise InputError("name the array's axes, or a preset")
     with naming("axes"):
-        roles = parse_roles(preset.layouts[-1] if request.axes is None else request.axes)
+        roles = parse_roles(preset.layouts[-1].axes if request.axes is None else request.axes)
     convention = find_convention(request.convention, preset, roles.count("ant") == 2)
     with open_source(source, "bs" in roles) as opened:
         gain_db = request.gain_db
@@ -159,16 +159,23 @@ def run_import(source: Source, request: Request) -> Iterator[Imported]:
         values = DEFAULTS | given
 
         with naming(opened.files[0].path) if len(opened.files) == 1 else nullcontext():
+            doubts: list[str] = []
             if request.axes is None:
-                roles = _presets_roles(preset, arrays, opened)
-            channels, axes, bs_antennas = _fitted(arrays, roles, opened, "link_floor_db" in values)
+                roles, doubts = _presets_roles(preset, arrays, opened)
+            if opened.is_octave_hdf5 and not (names or preset.var or opened.cell_shape(arrays)):
+                doubts += reversed_in_octave(arrays[0], roles)
+            try:
+                whole = _fitted(arrays, roles, opened, "link_floor_db" in values)
+            except InputError as error:
+                raise InputError("; ".join([str(error), *map(printable, doubts)])) from None
+            channels, axes, bs_antennas = whole
             if opened.is_matlab and is_octaves_own(arrays[0].name):
                 _refuse_transposed(arrays[0].name, axes, convention)
             gains_db = None if gains is None else _gains_db(gains, axes.picking("draw", 0))
             from_one = opened.is_matlab and isinstance(serving, str) and not is_octaves_own(serving)
             serving_bs = None if servers is None else _serving_bs(servers, axes, from_one)
             array = channels.read(limits.MAX_ARRAY_BYTES)
-            doubts = list(reading_doubts(array, axes, opened.is_plain_hdf5, len(roles)))
+            doubts += reading_doubts(array, axes, opened.is_plain_hdf5, len(roles))
             for draw in range(axes.count("draw")):
                 with naming(f"draw {draw}") if "draw" in roles else nullcontext():
                     problem, dropped_users = problem_of(
@@ -207,11 +214,13 @@ def _values(source: ChannelSource, request: Request) -> dict[str, Any]:
 
 def _presets_roles(
     preset: Preset, arrays: list[Variable], source: ChannelSource
-) -> tuple[Role, ...]:
-    """If none of its layouts fits, the error that follows names the last."""
+) -> tuple[tuple[Role, ...], list[str]]:
+    """With any doubt of them. If no layout fits, the error that follows names the last."""
     largest = max(arrays, key=lambda array: len(array.shape))
-    layout = preset.layout_for(largest, bool(source.cell_shape(arrays)), source.is_matlab)
-    return parse_roles(layout or preset.layouts[-1])
+    fitting = preset.layouts_for(largest, bool(source.cell_shape(arrays)), source.is_matlab)
+    layout, *rivals = fitting or preset.layouts[-1:]
+    roles = parse_roles(layout.axes)
+    return roles, [pair_or_batch(rival) for rival in rivals if "reim" in roles]
 
 
 def _fitted(

@@ -38,8 +38,10 @@ def in_natural_order(names: Iterable[str]) -> list[str]:
 def named(entries: Mapping[str, Entry], name: str) -> list[Variable]:
     """The array of this name, the cells of this cell array, or all that its `*`s match."""
     name = name if name in entries else name.removeprefix("/")
-    if name not in entries and is_octaves_own(name) and name.removesuffix(_STORED) in entries:
-        return [_as_stored(numeric(entries[name.removesuffix(_STORED)]))]
+    if is_octaves_own(name) and not matching(entries, name):
+        variable = name.removesuffix(_STORED).replace(f"{_STORED}/", ".")
+        if names := in_natural_order(matching(entries, variable)):
+            return [_as_stored(numeric(entries[key])) for key in names]
     entry = entries.get(name)
     if isinstance(entry, Container) and f"{name}{{1}}" in entries:
         names = [key for key in entries if re.fullmatch(rf"{re.escape(name)}{{\d+}}", key)]

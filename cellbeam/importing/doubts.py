@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
-from cellbeam.files.variables import Array
+from cellbeam.errors import InputError
+from cellbeam.files.variables import Array, Variable
 from cellbeam.importing.axes import Axes, Role
 from cellbeam.importing.evidence import evidence
+from cellbeam.importing.presets import Layout
 
 INDEPENDENT_PATHS = (
     "path takes the paths to fade independently. Ray-traced ones do not, and beams from them have "
@@ -23,7 +25,7 @@ def reading_doubts(
     """The user names only the last `named_count` axes, if there is one array for each BS."""
     if is_plain_hdf5 and axes.holds_matrices and axes.antenna_count > 1:
         yield COLUMN_ORDER
-    uplink = other_direction(axes)
+    uplink = _other_direction(axes)
     if uplink and uplink.antenna_count > axes.antenna_count and named_count == len(axes.roles):
         yield (
             f"each user has {uplink.antenna_count} antennas, and each BS {axes.antenna_count}. "
@@ -45,7 +47,30 @@ def reading_doubts(
             )
 
 
-def other_direction(axes: Axes) -> Axes | None:
+def pair_or_batch(rival: Layout) -> str:
+    return (
+        "the first axis, of length 2, is read as real and imaginary parts. If it holds two "
+        f"{rival.axes.partition(',')[0]}s instead, use --axes {rival.axes}"
+    )
+
+
+def reversed_in_octave(array: Variable, roles: tuple[Role, ...]) -> Iterator[str]:
+    """The first release read Octave's HDF5 as it is stored, which is with the axes reversed."""
+    try:
+        other = Axes.of(roles[::-1], array.shape, is_matlab=False)
+    except InputError:
+        return
+    if other.roles != roles:
+        name = array.name.partition(" in ")[0]
+        as_stored = "" if other.holds_matrices else f", or these axes with --var {name}/value"
+        yield (
+            "the axes of Octave's HDF5 are in the order of size(). Reversed, as h5py shows them "
+            f"and Cellbeam first read them, they would give {other}. For that, use "
+            f"--axes {_spelled(other.roles)}{as_stored}. With any --var, this is not shown."
+        )
+
+
+def _other_direction(axes: Axes) -> Axes | None:
     """The axes with the receivers as base stations, if they run rx, rx_ant, tx, tx_ant, …."""
     for start in range(len(axes.roles) - 4):
         if axes.roles[start : start + 4] == ("user", "sample", "bs", "ant"):

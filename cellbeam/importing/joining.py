@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +26,9 @@ def joined(
     """Nothing is read yet. `cell_shape` is that of the cell array that the arrays fill, if any."""
     name = listed([array.name for array in arrays], most=4)
     if "bs" in roles[: len(cell_shape)]:
-        with naming(name):
-            outer = Axes(roles[: len(cell_shape)], cell_shape)
-            if {"ant", "reim"} & {*outer.roles}:
-                raise InputError("a cell array's own axes come first, and cannot be ant or reim")
-            Axes.of((*outer.roles, "ant"), (*cell_shape, 1), is_matlab)
-        return _padded(arrays, name, outer, roles[len(cell_shape) :], is_matlab)
+        # A lone cell may just wrap the whole array, whose axes these then are.
+        with suppress(InputError) if len(arrays) == 1 else nullcontext():
+            return _of_cells(arrays, name, cell_shape, roles, is_matlab)
     if len(arrays) == 1:
         with naming(name):
             return Joined(arrays[0], Axes.of(roles, arrays[0].shape, is_matlab))
@@ -46,6 +44,17 @@ def joined(
             )
         )
     return _padded(arrays, name, Axes(("bs",), (len(arrays),)), roles, is_matlab)
+
+
+def _of_cells(
+    arrays: Sequence[Variable], name: str, shape: Shape, roles: tuple[Role, ...], is_matlab: bool
+) -> Joined:
+    with naming(name):
+        outer = Axes(roles[: len(shape)], shape)
+        if {"ant", "reim"} & {*outer.roles}:
+            raise InputError("a cell array's own axes come first, and cannot be ant or reim")
+        Axes.of((*outer.roles, "ant"), (*shape, 1), is_matlab)
+    return _padded(arrays, name, outer, roles[len(shape) :], is_matlab)
 
 
 def _padded(

@@ -8,7 +8,6 @@ from cellbeam.channels import check_counts
 from cellbeam.errors import InputError
 from cellbeam.files.variables import Shape, Variable
 from cellbeam.importing.axes import Axes, parse_roles
-from cellbeam.importing.doubts import other_direction
 from cellbeam.importing.evidence import Evidence, are_hermitian, evidence
 from cellbeam.importing.joining import Joined, joined
 from cellbeam.importing.presets import PRESETS
@@ -87,23 +86,13 @@ def _candidates(
     """The source, the layout, and the preset or the convention."""
     array = max(arrays, key=lambda array: len(array.shape))
     count, is_grid = len(array.shape), sum(length > 1 for length in cell_shape) > 1
-    is_pair = array.dtype.kind != "c" and array.shape[:1] == (2,)
     for name, preset in PRESETS.items():
-        layout = preset.layout_for(array, bool(cell_shape), is_matlab)
-        if layout is None or (is_pair and name in ("sionna", "sionna-cir")):
-            continue
-        # MATLAB drops trailing axes of length one, but these simulators seldom end in two.
-        if (count < 4 or layout.count(",") > count) and name not in ("textbook", "quadriga"):
-            continue
-        if name == "quadriga" and not cell_shape and not (is_matlab and count > 4):
-            continue
-        if is_grid and preset.array_per_bs:
-            continue
-        yield preset.source, layout, name, None
-        if uplink := other_direction(Axes(parse_roles(layout), ())):
-            yield f"{preset.source}, of an uplink", ",".join(map(str, uplink.roles)), None, "Hx"
-        if name == "quadriga" and cell_shape:
-            yield f"{preset.source}, of an uplink", "bs,user,ant,sample,path,sample", None, "Hx"
+        for layout in preset.layouts_for(array, bool(cell_shape), is_matlab)[:1]:
+            is_usual = layout.suggested_from is not None and count >= layout.suggested_from
+            if is_usual and not (is_grid and preset.array_per_bs):
+                yield preset.source, layout.axes, name, None
+                if layout.uplink:
+                    yield f"{preset.source}, of an uplink", layout.uplink, None, preset.convention
     if is_grid:
         for cells in ("user,bs", "bs,user"):
             yield "Correlation matrices", f"{cells},ant,ant", None, None
@@ -112,9 +101,9 @@ def _candidates(
                 yield "Channel samples", f"{cells},sample,ant", None, None
         return
     of_one_bs = len(arrays) > 1 or count < 3
-    for layout in _MATRICES_OF_ONE_BS if of_one_bs else (*_MATRICES, *_MATRICES_OF_ONE_BS):
-        if layout.count(",") + 1 == count:
-            yield "Correlation matrices", layout, None, None
+    for axes in _MATRICES_OF_ONE_BS if of_one_bs else (*_MATRICES, *_MATRICES_OF_ONE_BS):
+        if axes.count(",") + 1 == count:
+            yield "Correlation matrices", axes, None, None
     ending = ",reim" * (array.dtype.kind != "c" and array.shape[-1:] == (2,))
     for start in _SAMPLES_OF_ONE_BS if of_one_bs else _SAMPLES:
         if 0 <= (extra := count - f"{start}{ending}".count(",") - 1) <= 1:

@@ -42,6 +42,10 @@ class ChannelSource:
     def is_plain_hdf5(self) -> bool:
         return any(file.arrays.kind == "hdf5" for file in self.files)
 
+    @property
+    def is_octave_hdf5(self) -> bool:
+        return any(file.arrays.is_octave_hdf5 for file in self.files)
+
     def holds(self, name: str | None) -> bool:
         return any(name in file.entries for file in self.files)
 

@@ -1,13 +1,15 @@
 """Base stations and users from a CSV file or a workbook. docs/scenarios.md has the columns."""
 
 import re
+from collections import Counter
+from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
 
 from cellbeam import limits
 from cellbeam.errors import InputError, printable
 from cellbeam.files.csv import csv_sheet
-from cellbeam.files.tables import UNNAMED, Columns, Row, read_rows
+from cellbeam.files.tables import UNNAMED, Cell, Columns, Row, read_rows
 from cellbeam.files.text import read_text
 from cellbeam.files.validation import closest, naming, validate
 from cellbeam.files.xlsx import is_workbook, xlsx_sheet
@@ -60,7 +62,8 @@ def _with_first_column_named(rows: list[Row]) -> list[Row]:
     """Takes an unnamed first column as `kind` if any cell is one, and else drops it as an index."""
     cells = [str(row.cells.pop(UNNAMED, "")) for row in rows]
     if not any("kind" in row.cells for row in rows) and any(c.lower() in _KINDS for c in cells):
-        return [Row(row.line, row.cells | {"kind": c}) for row, c in zip(rows, cells, strict=True)]
+        for row, cell in zip(rows, cells, strict=True):
+            row.cells["kind"] = cell
     return [row for row in rows if row.cells]
 
 
@@ -75,6 +78,7 @@ def _nodes(rows: list[Row], other_bs_count: int) -> tuple[list[BaseStation], lis
         )
     if not (bs_rows or other_bs_count):
         raise InputError("no base stations; add rows of kind bs, or [layout] to the scenario")
+    _restore_names(bs_rows, user_rows)
     bs_names = _numbers_by(bs_rows, "id") | _numbers_by(bs_rows, "name")
     for row in user_rows:
         if "id" in row.cells:
@@ -82,6 +86,28 @@ def _nodes(rows: list[Row], other_bs_count: int) -> tuple[list[BaseStation], lis
     _numbers_by(user_rows, "name")
     users = [_user(row, bs_names, len(bs_rows) or other_bs_count) for row in user_rows]
     return [_base_station(row) for row in bs_rows], users
+
+
+def _restore_names(bs_rows: list[Row], user_rows: list[Row]) -> None:
+    """NA may be a name: a program that writes gaps so also puts it in each BS's `serving_bs`."""
+    fillers = {row.gaps.get("serving_bs") for row in bs_rows}
+    for column in ("name", "id"):
+        _restore_unique(bs_rows, column, fillers)
+    bs_names = {row.cells.get(column) for row in bs_rows for column in ("name", "id")}
+    for row in user_rows:
+        if (word := row.gaps.get("serving_bs")) and word in bs_names and word not in fillers:
+            row.cells["serving_bs"] = row.gaps.pop("serving_bs")
+    rows = (*bs_rows, *user_rows)
+    fillers = {word for row in rows for column, word in row.gaps.items() if column != "name"}
+    fillers |= {word for row in rows for word in row.gaps.values() if not str(word).isalpha()}
+    _restore_unique(user_rows, "name", fillers)
+
+
+def _restore_unique(rows: list[Row], column: str, fillers: Collection[Cell | None]) -> None:
+    counts = Counter((row.cells | row.gaps).get(column) for row in rows)
+    for row in rows:
+        if (word := row.gaps.get(column)) and counts[word] == 1 and word not in fillers:
+            row.cells[column] = row.gaps.pop(column)
 
 
 def _kind(row: Row) -> str:

@@ -181,6 +181,30 @@ def test_a_name_in_quotes_is_never_a_gap(positions):
     )
 
 
+@pytest.mark.parametrize("word", ["NA", "NaN", "<missing>"])
+@pytest.mark.parametrize(
+    ("base_stations", "serving_bs"),
+    [
+        ("bs,{0},0,0,\nbs,EU,900,0,", 0),
+        ('bs,"{0}",0,0,\nbs,EU,900,0,', 0),
+        ("bs,US,0,0,\nbs,EU,900,0,", 1),
+        ("bs,{0},0,0,\nbs,{0},900,0,", 1),
+        ('"bs","{0}",0,0,{0}\n"bs","EU",900,0,{0}', 1),
+        ("bs,{0},0,0,{0}\nbs,EU,900,0,{0}", 1),
+    ],
+    ids=["a name", "quoted once", "nobody's", "everybody's", "from R", "gaps throughout"],
+)
+def test_a_word_for_a_gap_may_be_a_base_stations_name(positions, word, base_stations, serving_bs):
+    rows = f"kind,name,x_m,y_m,serving_bs\n{base_stations}\nuser,u,800,9,{{0}}".format(word)
+    assert positions(rows).serving_bs.tolist() == [serving_bs]
+
+
+@pytest.mark.parametrize(("target", "name"), [("", "NA"), ("NA", "user 0")])
+def test_a_user_is_called_na_unless_gaps_are_written_so(positions, target, name):
+    rows = f"name,x_m,y_m,sinr_target_db\nNA,1,1,3\nEU,9,9,{target}"
+    assert positions(rows, PAIR).user_names == (name, "EU")
+
+
 def test_names_are_shown_as_typed_but_for_controls(positions, tmp_path):
     names = ["山田\u3000太郎", "Room\xa012", "علی\u200cرضا", "a\x1b[2J\u202eb"]
     positions("name,x_m,y_m\n" + "".join(f"{n},{90 * i},99\n" for i, n in enumerate(names)), PAIR)
