@@ -1,4 +1,4 @@
-"""Programs and command lines written against the release still work."""
+"""Programs and command lines written against a release still work."""
 
 import json
 import re
@@ -23,10 +23,18 @@ from tests.helpers.commands import (
     wait_until,
 )
 from tests.helpers.deployed import Deployed, free_base_port
-from tests.helpers.release import DATA, released_environment, released_folders
+from tests.helpers.release import (
+    DATA,
+    RELEASES,
+    SECOND,
+    SECOND_DATA,
+    released_environment,
+    released_folders,
+)
 
 HERE = Path(__file__).parent
 SURFACE = json.loads((DATA / "surface.json").read_text())
+LATER_METRICS = {"cellbeam_link_round_trip_seconds": ["a", "b"]}
 NETWORK = "--tol 1e-4 --admit --algorithm fast --delay-ms 1 --jitter-ms 0.5 --loss 0.01"
 RESULT = "--json --out out.npz --report out.png"
 IMPORT = "cellbeam import channels.npz --var H --axes bs,user,ant,sample --out new.npz"
@@ -42,6 +50,17 @@ ENDING = [
     f"{IMPORT} --preset sionna --sinr-target-db -6 --noise-dbm -90 --drop-unreachable",
     "usernode deployed/users0/node.toml --introduce",
 ]
+# What the second release added. The tests of stored files and mixed networks run the rest.
+DRAW = "cellbeam import samples.npz --axes 0,bs,user,ant,sample --convention Hx"
+ENDING += [
+    "cellbeam run problem.npz --objective min-power --blind --measurement-noise-db 0",
+    "cellbeam simulate pair --objective min-power --blind --measurement-noise-db 0.3",
+    "cellbeam deploy pair --out deployed --new-key bs1 --no-operator --measurement-noise-db 1",
+    f"{DRAW} --max-power-w 1,inf --link-floor-db 20",
+    f"{DRAW} --max-power-dbm 30",
+    f"cellbeam sweep pair --drops 2 --out new.csv --overwrite --using simulate {NETWORK} "
+    "--objective min-power --timeout 60 --workers 1 --report new.png --plot users_served",
+]
 STAYING = "cellbeam run problem.npz --keep-running --dashboard --dashboard-address 127.0.0.1:{}"
 NODE_FLAGS = "--insecure --log-format json --health-file {0}.health"
 MONITOR_FLAGS = "--no-dashboard --until-optimal --timeout 60 --json --out out.json"
@@ -52,16 +71,24 @@ PARSED = "cellbeam reproduce --out paper --drops 1 --seed 1 --help"
 @pytest.fixture
 def folder(tmp_path):
     shutil.copytree(DATA, tmp_path, dirs_exist_ok=True)
+    shutil.copy(SECOND_DATA / "samples.npz", tmp_path)
     released_folders(tmp_path / "deployed")
     return tmp_path
 
 
-def test_the_library_gives_what_the_release_gives():
-    program = HERE / "library_program.py"
-    assert all(f"cellbeam.{name}" in program.read_text() for name in SURFACE["names"])
+def test_the_library_program_uses_every_name_of_the_first_release():
+    text = (HERE / "library_program.py").read_text()
+    assert all(f"cellbeam.{name}" in text for name in SURFACE["names"])
+
+
+@pytest.mark.parametrize(
+    ("name", "release"),
+    [*(("library_program.py", release) for release in RELEASES), ("lab_program.py", SECOND)],
+)
+def test_a_program_prints_what_it_did(name, release):
     old, new = (
-        subprocess.run([sys.executable, program, DATA], capture_output=True, text=True, env=env)
-        for env in (released_environment(), None)
+        subprocess.run([sys.executable, HERE / name, DATA], capture_output=True, text=True, env=env)
+        for env in (released_environment(release), None)
     )
     assert (old.returncode, new.returncode) == (0, 0), old.stderr + new.stderr
     assert new.stdout == old.stdout
@@ -95,6 +122,8 @@ def test_the_flags_of_nodes_still_work(folder):
             network.start(name, *flags, *page)
             assert set(network.wait_for_log(name, "started")) >= {"time", "node", "level", "text"}
             assert network.run(name, "--health").stdout.startswith("healthy")
+        for name in ("bs0", "users0", "monitor"):
+            assert network.run(name, "--reload").returncode == 0
         network.processes["monitor"].terminate()
         assert network.processes["monitor"].wait() == 0
         flags = MONITOR_FLAGS.replace("out.json", str(folder / "out.json")).split()
@@ -125,6 +154,7 @@ def test_the_routes_and_metrics_are_still_served(folder):
     with subprocess.Popen(command(*STAYING.format(port).split()), cwd=folder) as process:
         try:
             wait_until(lambda: 'cellbeam_status{status="optimal"} 1' in get("/metrics"))
+            wait_until(lambda: "cellbeam_link_round_trip_seconds{" in get("/metrics"))
             text, page = get("/metrics"), get("/")
         finally:
             process.send_signal(signal.SIGINT)
@@ -133,7 +163,7 @@ def test_the_routes_and_metrics_are_still_served(folder):
         sample for family in text_string_to_metric_families(text) for sample in family.samples
     )
     labels = {sample.name: sorted(sample.labels) for sample in samples}
-    for name, released in SURFACE["metrics"].items():
+    for name, released in (SURFACE["metrics"] | LATER_METRICS).items():
         assert re.search(rf"^# TYPE {name} ", text, re.MULTILINE)
         assert labels.get(name, released) == released  # a counter of refusals may have no row
 
@@ -157,3 +187,20 @@ def test_help_and_a_missing_argument_are_answered(name):
     assert "Usage:" in cellbeam(name, "--help").stdout
     done = cellbeam(name)
     assert done.returncode == 2 and "Missing" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "summary"),
+    [([], "1 passed, 1 skipped"), (["--cellbeam-require-netem"], "1 failed, 1 passed")],
+)
+def test_a_users_tests_get_the_fixture_and_its_flag(tmp_path, flags, summary):
+    (tmp_path / "test_theirs.py").write_text(
+        "import os, pytest, testbed\n"
+        "os.geteuid = lambda: 1000\n"
+        "@pytest.fixture(scope='session')\n"
+        "def network(cellbeam_network): return cellbeam_network(source='pair', delay_ms=5)\n"
+        "def test_loopback(network): assert isinstance(network, testbed.Network)\n"
+        "def test_netem(cellbeam_network): cellbeam_network('pair', backend='netem')\n"
+    )
+    line = [sys.executable, "-m", "pytest", "-p", "no:hypothesispytest", *flags]
+    assert summary in subprocess.run(line, cwd=tmp_path, capture_output=True, text=True).stdout
