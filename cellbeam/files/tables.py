@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,6 +60,7 @@ class Columns:
     numbers: Collection[str]
     words: Collection[str]
     refusal: Callable[[str], str | None]  # why a column that people often bring cannot be used
+    first: str = ""  # what a first column with no heading may be, if it is not an index
 
     def header_among(self, records: Iterable[Record]) -> Record | None:
         for record in records:
@@ -79,6 +80,12 @@ class Columns:
             f"no line names the columns {' and '.join(self.required)}{how}{clue}{reason}"
         )
 
+    def unread(self, headings: Mapping[int, Cell]) -> set[int]:
+        """The columns, counted from 1, that hold only notes or an index."""
+        keys = {1: ""} | {column: _key(heading) for column, heading in headings.items()}
+        is_index = keys[1] in _INDEX_HEADINGS and (keys[1] != "" or self.first in keys.values())
+        return {n for n, key in keys.items() if key in _IGNORED or (n == 1 and is_index)}
+
     def meaning(self, heading: Cell) -> tuple[str, float, float]:
         """The column, and the factor and the term that lead to its unit."""
         quantity, unit = split_unit(_key(heading))
@@ -92,12 +99,12 @@ def read_rows(sheet: Sheet, columns: Columns, max_rows: int) -> list[Row]:
     names = _column_names(sheet.header, columns)
     rows: list[Row] = []
     for record in _under_header(sheet):
-        if len(rows) == max_rows:
-            raise InputError(f"has more than {max_rows} rows")
         cells = _by_column(record, names, sheet.delimiter)
         gaps = {key: cell for key, cell in cells.items() if _is_gap(key, cell, columns)}
         filled = {key: cell for key, cell in cells.items() if key not in gaps}
-        if filled.keys() - {UNNAMED} or cells.keys() <= {UNNAMED}:
+        if filled.keys() - {UNNAMED} or cells.keys() == {UNNAMED}:
+            if len(rows) == max_rows:
+                raise InputError(f"has more than {max_rows} rows")
             rows.append(Row(record.line, filled, gaps))
     if not rows:
         raise InputError(f"has no rows under its header on line {sheet.header.line}")

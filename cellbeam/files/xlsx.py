@@ -1,24 +1,30 @@
 """The records of an Excel workbook's sheet."""
 
-import datetime
-import re
+import json
+import logging
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+from xml.etree import ElementTree
 
-from cellbeam import limits
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.tables import MAX_ROWS_ABOVE_HEADER, Cell, Columns, Record, Sheet
 from cellbeam.files.variables import DAMAGE, damage_report
 
+if TYPE_CHECKING:  # openpyxl is slow to import
+    from cellbeam.files.xlsx_cells import Line
+
 _MAX_UNPACKED_BYTES = 64 * 1024**2
-_MAX_RECORDS = 2 * (limits.MAX_USERS + limits.MAX_BASE_STATIONS)
 _ZIP_MARK, _OLD_OFFICE_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _SAVE_AS = "save it as .xlsx or CSV"
+_RECALCULATE = (
+    "open the workbook in a spreadsheet, recalculate it (Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in "
+    "LibreOffice) and save it, or write numbers in place of the formulas"
+)
 
 
 def is_workbook(path: Path) -> bool:
@@ -35,18 +41,20 @@ def xlsx_sheet(path: Path, columns: Columns, sheet_name: str | None) -> tuple[st
     """The sheet of that name, or else the only visible one with the required columns."""
     from openpyxl import load_workbook
 
+    from cellbeam.files.xlsx_cells import SheetCells
+
     try:
         with path.open("rb") as file, zipfile.ZipFile(file) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
             _check_archive(archive)
-            with (
-                closing(load_workbook(file, read_only=True, data_only=True)) as values,
-                closing(load_workbook(file, read_only=True)) as formulas,
-            ):
-                sheet, header = _chosen(values.worksheets, columns, sheet_name)
-                merged = _merged_downward(archive.read(sheet._worksheet_path))
-                records = _checked(sheet, formulas[sheet.title], header, merged)
-                return sheet.title, Sheet(header, list(islice(records, _MAX_RECORDS)))
+            with closing(load_workbook(file, read_only=True, keep_links=False)) as book:
+                sheet, header_line = _chosen(book.worksheets, columns, sheet_name)
+                cells = SheetCells(sheet)
+                lines = [line for line in cells.lines() if line[0] >= header_line]
+            is_stale = _awaits_calculation(archive)
+        header, *records = _records(sheet.title, lines, cells.merged_downward())
+        _check_formulas(sheet.title, lines, columns, is_stale)
+        return sheet.title, Sheet(header, records)
     except InputError:
         raise
     except (*DAMAGE, AttributeError) as error:
@@ -60,71 +68,96 @@ def _check_archive(archive: zipfile.ZipFile) -> None:
         raise InputError(f"unpacks to more than {_MAX_UNPACKED_BYTES >> 20} MiB")
 
 
-def _chosen(sheets: list[Any], columns: Columns, name: str | None) -> tuple[Any, Record]:
+def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
+    """Programs that write formulas but cannot work them out ask the next to open it to do so."""
+    calculation = ElementTree.fromstring(archive.read("xl/workbook.xml")).find("{*}calcPr")
+    flags = {} if calculation is None else calculation.attrib
+    return flags.get("fullCalcOnLoad") in ("1", "true") or flags.get("calcOnSave") in ("0", "false")
+
+
+def _chosen(sheets: list[Any], columns: Columns, name: str | None) -> tuple[Any, int]:
+    """With the line of its header."""
+    from cellbeam.files.xlsx_cells import SheetCells
+
     titles = printable(listed([sheet.title for sheet in sheets]))
     if name is not None:
         sheets = [sheet for sheet in sheets if sheet.title == name]
         if not sheets:
             raise InputError(f"has no sheet {printable(name)}; it has {titles}")
-    found, seen = [], []
+    found, seen = {}, []
     for sheet in sheets:
-        if name is not None or sheet.sheet_state == "visible":
-            rows = enumerate(islice(_rows(sheet), MAX_ROWS_ABOVE_HEADER), start=1)
-            top = [Record(line, [_cell(value) for value in row]) for line, row in rows]
-            if header := columns.header_among(top):
-                found.append((sheet, header))
-            seen += top
+        top = [
+            Record(line, [cell.value or "" for cell in cells.values()])
+            for line, cells in islice(SheetCells(sheet).lines(), MAX_ROWS_ABOVE_HEADER)
+        ]
+        if header := columns.header_among(top):
+            found[sheet] = header.line
+        seen += top
     if not found:
         raise InputError(columns.no_header(seen))
-    if len(found) > 1:
-        titles = printable(listed([sheet.title for sheet, _ in found]))
+    shown = [sheet for sheet in found if name is not None or sheet.sheet_state == "visible"]
+    if len(shown) == 1:
+        return shown[0], found[shown[0]]
+    titles = printable(listed([sheet.title for sheet in shown or found]))
+    if shown:
         raise InputError(f"has positions on several sheets ({titles}); name one as positions_sheet")
-    return found[0]
+    setting = printable(json.dumps(next(iter(found)).title, ensure_ascii=False))
+    raise InputError(
+        f"has positions only on a hidden sheet ({titles}); unhide it, or choose it in the "
+        f"scenario with positions_sheet = {setting}"
+    )
 
 
-def _rows(sheet: Any) -> Iterator[tuple[object, ...]]:
-    sheet.reset_dimensions()  # some programs declare a wrong extent
-    rows: Iterator[tuple[object, ...]] = sheet.iter_rows(values_only=True)
-    return rows
+def _check_formulas(title: str, lines: list["Line"], columns: Columns, is_stale: bool) -> None:
+    """A stale workbook holds 0 for each result that its writer was not given."""
+    (_, header), *rows = lines
+    unread = columns.unread({column: cell.value or "" for column, cell in header.items()})
+    formulas = [
+        (line, column, cell.value)
+        for line, cells in rows
+        for column, cell in cells.items()
+        if cell.formula is not None and column not in unread
+    ]
+    with_results = {column for _, column, value in formulas if value}
+    doubtful = []
+    for line, column, value in formulas:
+        if value is None or (is_stale and column not in with_results):
+            cause = "with no value stored" if value is None else "that was never calculated"
+            raise InputError(f"{_place(title, line, column)} is a formula {cause}; {_RECALCULATE}")
+        # LibreOffice saves such zeros again as they are, and drops the request.
+        if value == 0 and (is_stale or (len(formulas) > 1 and not with_results)):
+            doubtful.append(_place(title, line, column))
+    if doubtful:
+        logging.getLogger("cellbeam").warning(
+            "warning: %s: the formula's stored 0 is used, but may never have been calculated; "
+            "if 0 is wrong, %s",
+            listed(doubtful, most=4),
+            _RECALCULATE,
+        )
 
 
-def _merged_downward(xml: bytes) -> dict[tuple[int, int], int]:
-    """The last row of each merged range, by its first row and column. openpyxl skips them here."""
-    from openpyxl.utils import range_boundaries
-
-    ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml)
-    corners = (range_boundaries(text.decode()) for text in ranges)
-    return {(top, left - 1): bottom for left, top, _, bottom in corners}
-
-
-def _checked(
-    values: Any, formulas: Any, header: Record, merged: dict[tuple[int, int], int]
+def _records(
+    title: str, lines: list["Line"], merged: dict[tuple[int, int], int]
 ) -> Iterator[Record]:
+    """The header's columns, and the first, which needs no heading."""
+    header_line, header = lines[0]
+    kept = {1, *(column for column, cell in header.items() if cell.value)}
     spanning: dict[int, tuple[int, Cell]] = {}  # by column: down to which row, and what
-    values.reset_dimensions()
-    for line, (row, typed) in enumerate(zip(values.iter_rows(), _rows(formulas), strict=True), 1):
-        cells = [_cell(cell.value) for cell in row]
-        if line <= header.line or not any(value is not None for value in typed):
-            continue
-        cells += [""] * (len(header.cells) - len(cells))
-        for column, (cell, formula) in enumerate(zip(row, typed, strict=True)):
-            # A formula that gave empty text has the type of text.
-            if formula is not None and cell.value is None and cell.data_type == "n":
+    for line, filled in lines:
+        for column, (value, _) in filled.items():
+            if column not in kept and value != "":
                 raise InputError(
-                    f"{printable(values.title)}!{cell.coordinate} is a formula with no value "
-                    "stored; open the workbook in a spreadsheet and save it"
+                    f"{_place(title, line, column)} is in a column with no heading on line "
+                    f"{header_line}; name the column, as notes if it is not to be read"
                 )
-            if (line, column) in merged:
-                spanning[column] = merged[line, column], cells[column]
-        for column, (last_line, value) in spanning.items():
-            if line <= last_line and column < len(cells):
-                cells[column] = value
-        yield Record(line, cells)
+            if (line, column) in merged and line > header_line and value is not None:
+                spanning[column] = merged[line, column], value
+        cells = {column: cell.value for column, cell in filled.items() if cell.value is not None}
+        cells |= {column: value for column, (last, value) in spanning.items() if line <= last}
+        yield Record(line, [cells.get(column, "") for column in sorted(kept)])
 
 
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, datetime.date):
-        return f"{value:%Y-%m-%d}"
-    return "" if value is None else str(value).strip()
+def _place(title: str, line: int, column: int) -> str:
+    from openpyxl.utils import get_column_letter
+
+    return f"{printable(title)}!{get_column_letter(column)}{line}"

@@ -36,7 +36,7 @@ def _refusal(column: str) -> str | None:
     return next((why for names, why in _REFUSALS.items() if re.fullmatch(names, column)), None)
 
 
-COLUMNS = Columns(("x_m", "y_m"), _NUMBERS, _WORDS, _refusal)
+COLUMNS = Columns(("x_m", "y_m"), _NUMBERS, _WORDS, _refusal, first="kind")
 
 
 def read_positions(

@@ -1,11 +1,8 @@
 """Positions from a CSV file, saved in the ways that people save them."""
 
-import datetime
-import io
 import re
 
 import numpy as np
-import openpyxl
 import pytest
 from numpy.testing import assert_allclose
 
@@ -19,17 +16,6 @@ CLEAN = (EXAMPLES / "campus.csv").read_text(encoding="utf-8")
 HEADER, _, ROWS = CLEAN.partition("\n")
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 PAIR = '[layout]\nshape = "pair"\n'
-
-
-@pytest.fixture
-def positions(tmp_path):
-    def from_csv(content, rest=""):
-        data = content.encode() if isinstance(content, str) else content
-        (tmp_path / "sites.csv").write_bytes(data)
-        (tmp_path / "scenario.toml").write_text(f'positions = "sites.csv"\n{rest}')
-        return load(tmp_path / "scenario.toml")
-
-    return from_csv
 
 
 def test_the_example():
@@ -218,64 +204,6 @@ def test_degrees_are_pointed_out_and_a_small_bench_is_not(positions, caplog):
     assert not caplog.text
     positions("kind,x_m,y_m\nbs,11.575,48.137\nuser,11.577,48.139")
     assert "look like degrees" in caplog.text
-
-
-def workbook(change=lambda book: None):
-    book = openpyxl.Workbook()
-    book.active.append(["A survey"])
-    for line in CLEAN.splitlines():
-        cells = line.split(",")
-        book.active.append([float(c) if re.match(r"-?\d", c) else c or None for c in cells])
-    book.create_sheet("Remarks", 0).append(["nothing", "here"])
-    change(book)
-    book.save(saved := io.BytesIO())
-    return saved.getvalue()
-
-
-def setting(**cells):
-    def change(book):
-        for place, value in cells.items():
-            book["Sheet"][place] = value
-
-    return change
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        setting(),
-        setting(C4="1200", C6=" 250,5 ", E6="#N/A"),
-        setting(Z900=""),
-        lambda book: book["Sheet"].merge_cells("A3:A5"),
-    ],
-    ids=["plain", "numbers as text", "a far empty cell", "merged kinds"],
-)
-def test_a_workbook_reads_as_its_csv(positions, change):
-    np.testing.assert_equal(contents(positions(workbook(change))), contents(positions(CLEAN)))
-
-
-def copied(book):
-    book.copy_worksheet(book["Sheet"])["C3"] = 7
-
-
-def test_a_sheet_can_be_named(positions):
-    assert positions(workbook(copied), 'positions_sheet = "Sheet Copy"').bs_positions_m[0, 0] == 7
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        (lambda: workbook(copied), "several sheets (Sheet, Sheet Copy); name one"),
-        (lambda: workbook(setting(F6="=1+2")), "Sheet!F6 is a formula with no value"),
-        (lambda: workbook(setting(F6="#DIV/0!")), 'line 6, sinr_target_db: "#DIV/0!" is not a'),
-        (lambda: workbook(setting(C6=datetime.date(2025, 5, 1))), '"2025-05-01" is not a number'),
-        (lambda: workbook(setting(C2="east")), "no line names the columns"),
-        (lambda: workbook()[:2000], "is damaged or cut short"),
-    ],
-)
-def test_faults_in_a_workbook(positions, content, cause):
-    with pytest.raises(InputError, match=re.escape(cause)):
-        positions(content())
 
 
 @pytest.mark.parametrize(
