@@ -16,7 +16,7 @@ from cellbeam.errors import InputError
 from cellbeam.files.matlab import BYTE_ORDERS, HEADER_BYTES, mat_entries
 from cellbeam.files.numpy import npy_entries, npz_entries
 from cellbeam.files.octave_text import MARKS, octave_text_entries
-from cellbeam.files.variables import Container, Entry, reporting_damage
+from cellbeam.files.variables import Container, Entry, Unreadable, reporting_damage
 
 Kind = Literal["npy", "npz", "mat", "hdf5"]
 
@@ -42,7 +42,10 @@ class ArrayFile:
             if isinstance(entry, Container) and depth <= _MAX_DEPTH:
                 # A cell array may hold one array for each link.
                 most = limits.MAX_VARIABLES if entry.shape else limits.MAX_BASE_STATIONS
-                members = None if math.prod(entry.shape) > most else entry.members(most)
+                try:
+                    members = None if math.prod(entry.shape) > most else entry.members(most)
+                except InputError as error:  # Octave's -v7 miscounts the bytes of some members
+                    members, found[entry.name] = None, Unreadable(entry.name, str(error), True)
                 allowance -= limits.MAX_BASE_STATIONS if members is None else len(members)
                 found |= {member.name: member for member in members or ()}
                 waiting.extend((member, depth + 1) for member in members or ())

@@ -37,6 +37,8 @@ def strings(rows: Iterable[bytes]) -> Array:
 def struct_members(name: str, fields: Iterable[tuple[str, Entry]]) -> Iterator[Entry]:
     """The members of a struct array, each of whose fields is stored as a cell array."""
     for field, cells in fields:
+        if isinstance(cells, Variable) and not cells.size:
+            continue  # in HDF5, the fields of an empty struct are empty arrays
         if not isinstance(cells, Container):
             raise ValueError("a field of a struct array is not a cell array")
         is_alone = math.prod(cells.shape) == 1

@@ -17,6 +17,11 @@ MARKS = (b"# Created by Octave", b"# name: ")
 _NAME = re.compile(rb"^# name: ([^\r\n]*)\r?\n# type: (?:global )?([^\r\n]*)\r?\n", re.MULTILINE)
 _NUMERIC = re.compile(r"(float )?(complex )?(u?int\d+ |bool )?(diagonal )?(scalar|matrix)|bool")
 _MARKED_LINE = re.compile(rb"^#", re.MULTILINE)
+# How a type that is not read announces the variables inside it, just ahead of the first.
+_INNER_COUNT = re.compile(
+    rb"^# (?:length: (\d+)|rows: (\d+)\r?\n# columns: (\d+))\r?\n\Z", re.MULTILINE
+)
+_CELL_NAME = b"<cell-element>"
 _BLOCK_BYTES = 4 * 1024**2
 _TO_SPACES = bytes.maketrans(b"(,)", b"   ")
 
@@ -66,10 +71,13 @@ def _natural(text: bytes) -> int:
     return int(text)
 
 
-def _entry(cursor: _Cursor, prefix: str = "", name: str = "") -> Entry:
+def _entry(cursor: _Cursor, prefix: str = "", name: str = "", is_cell: bool = False) -> Entry:
     """The next variable, leaving the cursor after it. A cell has no name of its own."""
     if not (head := _NAME.search(cursor.data, cursor.position)):
         raise EOFError("a variable ends early")
+    # Were an unknown type skipped wrongly, later contents would land under the wrong names.
+    if (head[1] == _CELL_NAME) != is_cell:
+        raise ValueError("a cell array's cells are not where it says")
     name, kind = name or prefix + head[1].decode(errors="replace"), head[2].decode(errors="replace")
     cursor.position = head.end()
     if _NUMERIC.fullmatch(kind):
@@ -83,11 +91,15 @@ def _entry(cursor: _Cursor, prefix: str = "", name: str = "") -> Entry:
         return _container(cursor, name, kind)
     if kind == "null_matrix":
         return empty_variable(name)
+    if kind == "lazy_index":  # what find() and sort() return: it wraps an ordinary array
+        return _entry(cursor, name=name)
     # An object's fields, and what a function captured, are variables that belong to it.
     following = _NAME.search(cursor.data, cursor.position)
     end = following.start() if following else len(cursor.data)
-    inner = re.compile(rb"^# length: (\d+)", re.MULTILINE).search(cursor.data, cursor.position, end)
-    for _ in range(int(inner[1]) if inner else 0):
+    if inner := _INNER_COUNT.search(cursor.data, cursor.position, end):
+        for _ in range(math.prod(int(length) for length in inner.groups() if length)):
+            _entry(cursor, is_cell=inner[1] is None)
+    elif following and end == cursor.position:  # no blank line has ended it: it wraps the next
         _entry(cursor)
     return octave.unreadable(name, kind)
 
@@ -97,12 +109,12 @@ def _container(cursor: _Cursor, name: str, kind: str) -> Container:
     count = math.prod(shape) if kind == "cell" else cursor.count("length") or 0
     data, start = cursor.data, cursor.position
     for _ in range(count):
-        _entry(cursor)
+        _entry(cursor, is_cell=kind == "cell")
 
     def walk() -> Iterator[Entry]:
         inner = _Cursor(data, start)
         if kind == "cell":
-            return (_entry(inner, name=f"{name}{{{index + 1}}}") for index in range(count))
+            return (_entry(inner, name=f"{name}{{{n + 1}}}", is_cell=True) for n in range(count))
         if kind == "scalar struct":
             return (_entry(inner, f"{name}.") for _ in range(count))
         fields = (_entry(inner) for _ in range(count))

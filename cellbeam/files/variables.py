@@ -85,6 +85,7 @@ class Unreadable:
 
     name: str
     cause: str  # goes on from the name: "is a sparse matrix; ..."
+    is_damaged: bool = False  # so that nobody knows what it holds
 
 
 Entry = Variable | Container | Unreadable

@@ -48,12 +48,24 @@ def named(entries: Mapping[str, Entry], name: str) -> list[Variable]:
     elif entry is not None:
         names = [name]
     else:
+        _require_intact(entries)
         names = matching(entries, name)
     if not names:
         match = closest(name, entries)
         advice = f"did you mean {match}?" if match else f"it holds {listed(list(entries))}"
         raise InputError(printable(f"has no variable {name}; {advice}"))
     return [numeric(entries[key]) for key in in_natural_order(names)]
+
+
+def _require_intact(entries: Mapping[str, Entry]) -> None:
+    """What is sought could be inside a damaged struct or cell array."""
+    for entry in entries.values():
+        if isinstance(entry, Unreadable) and entry.is_damaged:
+            raise InputError(
+                printable(
+                    f"{entry.name} {entry.cause}; an array outside it can be named with --var"
+                )
+            )
 
 
 def matching(entries: Mapping[str, Entry], name: str) -> list[str]:
@@ -91,6 +103,7 @@ def only_channels(
     entries: Mapping[str, Entry], others: Sequence[str | None], array_per_bs: bool
 ) -> list[Variable]:
     """The channels, when the user has not named them and there is no doubt."""
+    _require_intact(entries)
     arrays = candidates(entries, others)
     # DeepMIMO's arrays start with the users, and may differ in antennas and paths.
     kinds = {(len(array.shape), array.shape[:1]) for array in arrays}

@@ -24,6 +24,8 @@ e = 1:2:9; f = pi; g = 2 - 3i; h = []; k = [0.1 NaN]; m = uint8(7); wide = ones(
 names = {'café', sprintf('two\nlines'), ''}; rows = ['ab '; 'cde'];
 grid = num2cell(reshape(1:10, 5, 2)); many = num2cell(1:101); nine = num2cell(1:9);
 s.inner.H = a; s.cells = {b, {f}}; t(1).x = 1; t(2).x = {b}; sp = sparse(b); z = 5;
+[~, order] = sort([3 1 2]); picked = {find([0 1 1]), b, a}; s.picked = find([1 0 1]); s.last = b;
+bare = struct([]); records = struct('a', {}); s.none = records;
 """
 
 
