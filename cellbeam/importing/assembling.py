@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from cellbeam import channels
 from cellbeam import values as checks
-from cellbeam.arrays import Floats, Indices, Mask, from_db
+from cellbeam.arrays import Complexes, Floats, Indices, Mask, from_db
 from cellbeam.errors import InputError, listed, printable
-from cellbeam.importing.correlating import Correlator
+from cellbeam.importing.correlating import Correlator, gains_of
 from cellbeam.maths.links import Links
 from cellbeam.problem import Problem, assembled, derived
 
@@ -22,7 +22,11 @@ def problem_of(
     drop_unreachable: bool,
 ) -> tuple[Problem, list[str]]:
     """The problem, and the labels of dropped users. `values` has a problem file's small keys."""
-    axes, gains, values = correlator.axes, correlator.gains(), dict(values)
+    axes, values = correlator.axes, dict(values)
+    # A floor needs the gains ahead of the matrices, so that it never makes those below it.
+    floor_db = values.pop("link_floor_db", None)
+    R = _all_matrices(correlator) if floor_db is None else None
+    gains = correlator.gains() if R is None else gains_of(R)
     if serving_bs is None and "cell" in axes.roles:
         serving_bs = np.arange(axes.user_count) // axes.count("user")
     servers = gains.argmax(axis=0) if serving_bs is None else serving_bs
@@ -33,8 +37,10 @@ def problem_of(
     if unreachable.any() and not values.get("user_names"):
         values["user_names"] = [f"user {user}" for user in range(axes.user_count)]
     antennas = np.full(len(gains), axes.antenna_count) if bs_antennas is None else bs_antennas
-    if (floor_db := values.pop("link_floor_db", None)) is None:
-        whole = assembled(_all_links(correlator, antennas, unreachable), servers, **values)
+    if R is not None:
+        for matrices, size in zip(R, antennas, strict=True):
+            _stand_in(matrices, size, unreachable)
+        whole = assembled(channels.links_of_array(R, antennas, copy=False), servers, **values)
     else:
         floor_db = checks.checked_floor_db(floor_db)
         kept = _above_floor(gains, servers, floor_db)
@@ -59,19 +65,18 @@ def _above_floor(gains: Floats, serving_bs: Indices, floor_db: float) -> Mask:
     return kept
 
 
-def _matrices(correlator: Correlator, bs: int, size: int, users: Indices, lost: Mask) -> Any:
-    """One BS's matrices. Stand-ins for `lost` users keep the numbering in later errors."""
-    matrices = correlator.matrices(bs, users)
-    matrices[lost[users], :size, :size] = np.eye(size)
-    return matrices
+def _stand_in(matrices: Complexes, size: int, lost: Mask) -> None:
+    """Stand-ins for `lost` users keep the numbering in later errors."""
+    matrices[lost, :size, :size] = np.eye(size)
 
 
-def _all_links(correlator: Correlator, antennas: Indices, lost: Mask) -> Links:
-    users, size = np.arange(len(lost)), correlator.axes.antenna_count
-    R = np.empty((len(antennas), len(users), size, size), dtype=np.complex128)
-    for bs, own_size in enumerate(antennas.tolist()):
-        R[bs] = _matrices(correlator, bs, own_size, users, lost)
-    return channels.links_of_array(R, antennas, copy=False)
+def _all_matrices(correlator: Correlator) -> Complexes:
+    axes = correlator.axes
+    users, size = np.arange(axes.user_count), axes.antenna_count
+    R = np.empty((axes.count("bs"), len(users), size, size), dtype=np.complex128)
+    for bs in range(len(R)):
+        R[bs] = correlator.matrices(bs, users)
+    return R
 
 
 def _some_links(correlator: Correlator, antennas: Indices, lost: Mask, kept: Mask) -> Links:
@@ -80,6 +85,7 @@ def _some_links(correlator: Correlator, antennas: Indices, lost: Mask, kept: Mas
     channels.check_links(len(users), int(ends[-1]))
     entries = np.empty(ends[-1], dtype=np.complex128)
     for bs, (size, room) in enumerate(zip(antennas, np.split(entries, ends[:-1]), strict=True)):
-        matrices = _matrices(correlator, bs, size, np.flatnonzero(kept[bs]), lost)
+        matrices = correlator.matrices(bs, np.flatnonzero(kept[bs]))
+        _stand_in(matrices, size, lost[kept[bs]])
         room[:] = matrices[:, :size, :size].ravel()
     return channels.links_of_table(antennas, len(lost), stations, users, entries)

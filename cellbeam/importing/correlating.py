@@ -22,6 +22,15 @@ def arranged(array: Array, axes: Axes) -> Array:
     return array.transpose(sorted(range(len(roles)), key=lambda axis: ROLES.index(roles[axis])))
 
 
+def gains_of(matrices: Complexes) -> Floats:
+    """Each one's trace, or NaN where that is not positive although the matrix is not zero."""
+    with np.errstate(all="ignore"):
+        gains = np.array(traces(matrices))
+    suspects = ~(gains > 0)
+    gains[suspects] = np.where(matrices[suspects].any(axis=(-2, -1)), np.nan, 0)
+    return gains
+
+
 class Correlator:
     """Users are numbered cell by cell. Whatever overflows is named when the problem is checked."""
 
@@ -56,11 +65,10 @@ class Correlator:
         with np.errstate(all="ignore"):
             for bs in range(len(gains)):
                 for at, block in self._blocks(bs, everyone):
-                    entries = block.reshape(len(block), -1)
                     if self.axes.holds_matrices:
-                        total = traces(block.reshape(len(block), -1, size, size)).sum(axis=1)
-                        gains[bs, at] = np.where((total > 0) | ~entries.any(axis=1), total, np.nan)
+                        gains[bs, at] = gains_of(block.reshape(len(block), -1, size, size)).sum(1)
                     else:
+                        entries = block.reshape(len(block), -1)
                         gains[bs, at] = np.vecdot(entries, entries).real
         return gains / self.axes.count("sample")
 

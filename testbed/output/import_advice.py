@@ -3,8 +3,6 @@
 import re
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 from cellbeam.files.arrays import ArrayFile
@@ -89,7 +87,7 @@ def _readings(source: ChannelSource, names: Sequence[str]) -> Iterator[str]:
     for name in names if source.files[0].arrays.kind != "npy" else ():
         words += [f"--var={name}"] if name.startswith("-") else ["--var", name]
     out = "problem.npz" if all(path.name != "problem.npz" for path in paths) else "imported.npz"
-    arrays = [replace(array, load=cache(array.load)) for array in source.named(names)]
+    arrays = source.named(names)
     found = readings(arrays, source.cell_shape(arrays), source.is_matlab)
     if not found:
         yield f"No usual layout fits that shape, so {_OWN_AXES}"
@@ -119,6 +117,7 @@ def _described(reading: Reading) -> Iterator[str]:
     _, axes, unequal = reading.whole
     sizes = f"{axes.antenna_count}" if unequal is None else f"{unequal.min()} to {unequal.max()}"
     parts = [
+        "draw" in axes.roles and f"{axes.count('draw')} independent draws",
         f"{_counted(axes.count('bs'), 'BS')} of {sizes} antennas",
         _counted(axes.user_count, "user"),
         axes.count("path") > 1 and f"{axes.count('path')} paths summed",
@@ -141,6 +140,11 @@ def _notes(found: list[Reading], is_plain_hdf5: bool) -> Iterator[str]:
         choices = (f"{name} for {meaning}" for name, meaning in CONVENTIONS.items())
         yield f"Samples need --convention CONVENTION, which is {', or '.join(choices)}."
     yield "Add --sinr-target-db, and --noise-w or --noise-dbm."
+    if any("draw" in reading.whole.axes.roles for reading in found):
+        yield (
+            "Draws make one problem each, which cellbeam sweep runs. In place of draw, an index "
+            "from 0 picks one for cellbeam solve, and sample averages them."
+        )
     if any(reading.whole.axes.count("path") > 1 for reading in found):
         yield "Paths read as samples give powers that are too high by their count."
         yield f"Note: {INDEPENDENT_PATHS}"

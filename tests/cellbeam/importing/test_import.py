@@ -9,6 +9,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cellbeam import InputError, import_channels, solve
+from cellbeam.importing.correlating import Correlator
 from tests.helpers.saved_arrays import (
     MAT_WRITERS,
     SERVING_BS,
@@ -79,6 +80,19 @@ def test_large_arrays_are_the_same_in_blocks(monkeypatch):
     assert_is_the_network(
         import_channels(H.reshape(2, 2, 3, 4, 5), "bs,cell,user,ant,sample", convention="hHx")
     )
+
+
+def test_with_no_floor_each_entry_is_read_once(monkeypatch):
+    blocks, entries = Correlator._blocks, []
+
+    def counted(*arguments):
+        for at, block in blocks(*arguments):
+            entries.append(block.size)
+            yield at, block
+
+    monkeypatch.setattr(Correlator, "_blocks", counted)
+    assert_is_the_network(import_channels(H, AXES, convention="hHx"))
+    assert sum(entries) == H.size
 
 
 @pytest.mark.parametrize("shape", [(2, 6), (2, 6, 1, 1), (2, 6, 3), (2, 6, 3, 5)])
