@@ -1,5 +1,7 @@
 """Base stations and users from a CSV file or a workbook. docs/scenarios.md has the columns."""
 
+import logging
+import math
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -18,6 +20,7 @@ from cellbeam.scenarios.schema import BaseStation, User
 _WORDS = ("kind", "name", "id", "serving_bs")
 _NUMBERS = tuple(key for key in User.model_fields | BaseStation.model_fields if key not in _WORDS)
 _KINDS = {"bs": "bs", "base station": "bs", "user": "user", "ue": "user"}
+_TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|average|mean)\W*", re.IGNORECASE)
 _REFUSALS = {
     r"(z|h|alt|elev|altitude|elevation)(_[a-z]{1,2})?|(.*_)?height(_.*)?": (
         "the channel model is flat, so it cannot use heights; remove the column, or call it notes"
@@ -85,7 +88,31 @@ def _nodes(rows: list[Row], other_bs_count: int) -> tuple[list[BaseStation], lis
             row.cells.setdefault("name", row.cells["id"])
     _numbers_by(user_rows, "name")
     users = [_user(row, bs_names, len(bs_rows) or other_bs_count) for row in user_rows]
+    if not has_kinds and len(users) > 2:
+        _check_last_is_no_total(users, user_rows[-1].line)
     return [_base_station(row) for row in bs_rows], users
+
+
+def _check_last_is_no_total(users: list[User], line: int) -> None:
+    """With no column of kinds, a spreadsheet's row of totals would be one more user."""
+    *others, last = users
+    sums_m = math.fsum(user.x_m for user in others), math.fsum(user.y_m for user in others)
+
+    def is_at(share: float) -> bool:
+        return math.dist((last.x_m, last.y_m), [share * sum_m for sum_m in sums_m]) < 0.01
+
+    if _TOTAL.fullmatch(last.name or "") and (is_at(1) or is_at(1 / len(others))):
+        raise InputError(
+            f"line {line}: {printable(last.name or '')} sums up the rows above it; "
+            "remove it, or rename it if it is a user"
+        )
+    # The last corner of a grid may be a sum too.
+    if is_at(1) and len(others) > 2 and all(user.x_m != last.x_m for user in others):
+        logging.getLogger("cellbeam").warning(
+            "warning: the user on line %d stands at the sum of the positions above it; "
+            "if that is a row of totals, remove it",
+            line,
+        )
 
 
 def _restore_names(bs_rows: list[Row], user_rows: list[Row]) -> None:

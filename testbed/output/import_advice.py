@@ -70,7 +70,17 @@ def _likely_channels(entries: Mapping[str, Entry]) -> list[str]:
     if not arrays:
         return []
     largest = max(arrays, key=lambda array: (array.dtype.kind == "c", array.size))
-    if (owner := largest.name.rpartition("{")[0]) in choosing.cell_arrays(entries):
+    # Real numbers of another shape beside complex channels are indices, positions or the like.
+    others = {
+        array.name
+        for array in arrays
+        if largest.dtype.kind == "c" and array.dtype.kind != "c" and array.shape != largest.shape
+    }
+    arrays = [array for array in arrays if array.name not in others]
+    owner = largest.name.rpartition("{")[0]
+    cells, holder = choosing.cell_arrays(entries).get(owner), entries.get(owner)
+    is_grid = isinstance(holder, Container) and sum(length > 1 for length in holder.shape) > 1
+    if cells and (is_grid or not any(cell.name in others for cell in cells)):
         return [owner]
     # Arrays whose names differ only by a number are most likely one for each BS.
     family = re.sub(r"\d+", "*", largest.name)

@@ -76,8 +76,9 @@ def test_matrices_with_draws(axes, order, bs_count):
         (list(H[0, 0]), "bs,user,ant,sample", H[:1, :1]),
         (list(H[..., 0].swapaxes(0, 1)), "draw,user,ant", H[..., :1]),
         ([H[0]], "bs,user,ant,sample", H[:1]),
+        ([np.arange(3), *H[0, ..., 0]], "user,ant", H[:1, ..., :1]),
     ],
-    ids=["a draw", "a user", "a BS", "everything"],
+    ids=["a draw", "a user", "a BS", "everything", "indices beside them"],
 )
 def test_whatever_each_cell_holds(cells, axes, part):
     save_v7(Path("H.mat"), {"H": cells})

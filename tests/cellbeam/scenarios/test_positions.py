@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from cellbeam import InputError, load, solve
 from tests.helpers.networks import contents
-from tests.helpers.reference import ROOT
+from tests.helpers.reference import ROOT, shared_file
 from tests.helpers.saved_arrays import cellbeam_here
 
 EXAMPLES = ROOT / "examples"
@@ -134,6 +134,34 @@ def test_faults_name_the_file_the_line_and_the_cause(positions, content, cause):
         positions(content)
     assert "sites.csv: " in str(caught.value)
     assert cause in str(caught.value)
+
+
+def test_a_row_of_totals_is_no_user(positions, caplog):
+    rows = "name,x_m,y_m\na,100,10\nb,200,20\nc,600,60\n"
+    for last in ("Total,900,90", "Average:,300,30"):
+        with pytest.raises(InputError, match=r"line 5: .* sums up the rows above it"):
+            positions(rows + last, PAIR)
+    assert positions(f"{rows}Total,5,5", PAIR).user_count == 4
+    assert positions("x_m,y_m\n0,0\n0,90\n90,0\n90,90", PAIR).user_count == 4
+    assert not caplog.text
+    assert positions(f"{rows}Gesamt,900,90", PAIR).user_count == 4
+    assert "line 5 stands at the sum" in caplog.text
+
+
+def test_reference_tables(positions, caplog):
+    def reference(name):
+        return positions(shared_file(f"faults/{name}.csv").read_bytes())
+
+    assert reference("unnamed-kind").bs_positions_m.tolist() == [[0, 0]]
+    assert reference("from-r").sinr_target_db.tolist() == [3]
+    assert reference("no-cap").max_power_w is None
+    assert reference("milliwatts").max_power_w.tolist() == [0.2]
+    assert reference("wide-spaces").user_names[:2] == ("山田\u3000太郎", "Room\xa012")
+    with pytest.raises(InputError, match="z_m; the channel model is flat"):
+        reference("heights")
+    assert not caplog.text
+    reference("degrees")
+    assert "look like degrees" in caplog.text
 
 
 def test_base_stations_come_from_one_place(positions):
