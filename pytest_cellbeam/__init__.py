@@ -1,6 +1,7 @@
 """The pytest plugin. Every project's test run loads it, so it imports Cellbeam only on use.
 
 It stands apart from `testbed`, a name that such a project may have for a module of its own.
+Its entry point imports it ahead of pytest, and it has no asserts, so: PYTEST_DONT_REWRITE
 """
 
 from collections.abc import Callable

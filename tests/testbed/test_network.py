@@ -177,6 +177,19 @@ def test_the_plugin_loads_nothing_until_used_and_says_why_it_skips(tmp_path, fla
     assert "netem needs root" in done.stdout
 
 
+@pytest.mark.parametrize("name", ["cellbeam", "pytest_cellbeam"])
+@pytest.mark.parametrize(
+    ("flag", "no_autoload", "summary"),
+    [("-p{}", "", "1 passed in"), ("-p{}", "1", "1 passed in"), ("-pno:{}", "", "1 error in")],
+)
+def test_the_plugin_answers_to_both_names(tmp_path, name, flag, no_autoload, summary):
+    (tmp_path / "test_theirs.py").write_text("def test_it(cellbeam_network): pass\n")
+    command = [sys.executable, "-m", "pytest", "-pno:hypothesispytest", flag.format(name)]
+    env = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": no_autoload}
+    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert summary in done.stdout, done.stdout + done.stderr
+
+
 def test_a_nodes_pipe_is_closed_only_once_on_uvloop():
     """A second close would hit whatever another thread had opened meanwhile."""
     was_open = []
