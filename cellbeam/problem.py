@@ -1,9 +1,8 @@
 """The problem: channels, who serves whom, targets and noise."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +14,16 @@ from cellbeam.maths.links import Links
 
 # What a problem has unless it is told otherwise, as one that an older release pickled was not.
 _DEFAULTS = {"bs_azimuths_deg": None, "link_floor_db": None, "removed_links": 0, "is_array": True}
+_NUMBERS = ("serving_bs", "sinr_target_db", "noise_w", "max_power_w")
+
+AnyProblem = TypeVar("AnyProblem", bound="Problem")
+
+
+class _Lent(NamedTuple):
+    """An `R` that the caller holds, and so may write to."""
+
+    array: Complexes
+    seen: Complexes | None  # what it held when the links were made; None until they are
 
 
 class Problem:
@@ -32,12 +41,12 @@ class Problem:
         bs_azimuths_deg: `[M]`: where each sector points, anticlockwise from +x; NaN for no sector.
 
     The arrays are copied and made read-only. Raises InputError, naming the place and the cause.
+    An attribute may be assigned, and is then checked when the problem is next used.
 
     >>> Problem(np.eye(2)[None, None], serving_bs=[0], sinr_target_db=0, noise_w=1e-3)
     <Problem: 1 base stations, 1 users, 2 antennas>
     """
 
-    links: Links  # not public
     serving_bs: Indices
     sinr_target_db: Floats
     noise_w: Floats
@@ -49,6 +58,8 @@ class Problem:
     link_floor_db: float | None  # links further than this below a user's own were removed
     removed_links: int
     is_array: bool  # not public: it came as an array `R`, and is saved as one
+    _is_checked = True  # false once its numbers or R have been changed
+    _has_writeable_R = False
 
     def __init__(
         self,
@@ -75,7 +86,8 @@ class Problem:
             user_positions_m=user_positions_m,
             bs_azimuths_deg=bs_azimuths_deg,
         )
-        self.__setstate__(vars(whole))
+        vars(self).pop("R", None)
+        vars(self).update(vars(whole))
 
     @staticmethod
     def from_links(
@@ -116,24 +128,58 @@ class Problem:
         return derived(whole, is_array=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "R"}
+        links, state = self.links, dict(vars(self))
+        if (lent := state.pop("R", None)) and lent.array.flags.writeable:
+            state["_has_writeable_R"] = True
+        return state | {"links": links}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Every problem passes through here, copied or unpickled ones too."""
         vars(self).update(_DEFAULTS | state)
         if "R" in state:
-            self.links = Links.of_stack(vars(self).pop("R"))
-        for array in state.values():
-            if isinstance(array, np.ndarray):
-                array.flags.writeable = False
+            vars(self)["links"] = Links.of_stack(vars(self).pop("R"))
 
-    @cached_property
+    def __setattr__(self, name: str, value: object) -> None:
+        # Checks wait, since a change of size takes several assignments.
+        super().__setattr__(name, value)
+        if name in _NUMBERS:
+            self._is_checked = False
+
+    @property
     def R(self) -> Complexes:
         """`[M, U, N, N]`, padded to the largest BS. Raises InputError if that is over 2 GiB."""
-        if self.links.dense_bytes > limits.MAX_ARRAY_BYTES:
-            size_gib = self.links.dense_bytes / 1024**3
-            raise InputError(f"R would take {size_gib:.1f} GiB as one array; use to_links()")
-        return self.links.dense()
+        if "R" not in vars(self):
+            if self.links.dense_bytes > limits.MAX_ARRAY_BYTES:
+                size_gib = self.links.dense_bytes / 1024**3
+                raise InputError(f"R would take {size_gib:.1f} GiB as one array; use to_links()")
+            # A copy, since other problems share the links and what has been worked out from them.
+            lent = vars(self)["R"] = _Lent(self.links.dense().copy(), self.links.dense())
+            is_variant = np.asarray(self.serving_bs).flags.writeable
+            lent.array.flags.writeable = self._has_writeable_R or is_variant
+        array: Complexes = vars(self)["R"].array
+        return array
+
+    @R.setter
+    def R(self, value: ArrayLike) -> None:
+        array: Any = values.numbers("R", value)
+        channels.check_shape(array.shape)
+        vars(self)["R"] = _Lent(array, None)
+
+    @property
+    def links(self) -> Links:
+        """Not public. They follow any change to `R`; `checked` spares a caller that search."""
+        held = vars(self)
+        if (lent := held.get("R")) and not np.array_equal(lent.array, lent.seen):
+            links = channels.links_of_array(lent.array, _kept_antennas(held.get("links"), lent))
+            held.update(links=links, R=_Lent(lent.array, lent.array.copy()), _is_checked=False)
+            held.update(link_floor_db=None, removed_links=0, is_array=links.is_even)
+        current: Links = held["links"]
+        return current
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        if lent := vars(self).get("R"):
+            return tuple(lent.array.shape[:3])
+        return len(self.links.antennas), self.links.user_count, self.links.most_antennas
 
     def to_links(self) -> dict[tuple[int, int], Complexes]:
         """Each link that exists, as `from_links` takes them. The matrices are read-only views."""
@@ -144,12 +190,12 @@ class Problem:
     @property
     def bs_count(self) -> int:
         """M, the number of base stations."""
-        return len(self.links.antennas)
+        return self._shape[0]
 
     @property
     def user_count(self) -> int:
         """U, the number of users."""
-        return self.links.user_count
+        return self._shape[1]
 
     @property
     def link_count(self) -> int:
@@ -164,7 +210,7 @@ class Problem:
     @property
     def antenna_count(self) -> int:
         """N, the antennas of the largest BS. Beams are padded with zeros to this length."""
-        return self.links.most_antennas
+        return self._shape[2]
 
     @property
     def sinr_target(self) -> Floats:
@@ -178,40 +224,40 @@ class Problem:
             raise InputError(f"user is {user!r}; it must be a whole number from 0 to {count - 1}")
         return self.user_names[user] if self.user_names else str(user % count)
 
-    def with_targets(self, sinr_target_db: ArrayLike) -> "Problem":
+    def with_targets(self, sinr_target_db: ArrayLike) -> Self:
         """The same network with other targets in dB: a scalar or `[U]`."""
         return derived(
             self, sinr_target_db=values.checked_targets_db(sinr_target_db, self.user_count)
         )
 
-    def with_users(self, users: ArrayLike) -> "Problem":
+    def with_users(self, users: ArrayLike) -> Self:
         """The same network with only these users.
 
         `users` is a mask `[U]` of booleans, such as `Result.admitted`, or their numbers in the
         order wanted. As in numpy, a negative number counts from the end, and a repeated one
         gives two users with the same channels.
         """
-        chosen = values.chosen_users(users, self.user_count)
+        whole, chosen = checked(self), values.chosen_users(users, self.user_count)
         names, positions_m = self.user_names, self.user_positions_m
         return derived(
-            self,
-            links=self.links.with_users(chosen),
-            serving_bs=self.serving_bs[chosen],
-            sinr_target_db=self.sinr_target_db[chosen],
-            noise_w=self.noise_w[chosen],
+            whole,
+            links=whole.links.with_users(chosen),
+            serving_bs=whole.serving_bs[chosen],
+            sinr_target_db=whole.sinr_target_db[chosen],
+            noise_w=whole.noise_w[chosen],
             user_names=names and tuple(names[user] for user in chosen),
             user_positions_m=None if positions_m is None else positions_m[chosen],
         )
 
-    def with_link_floor(self, link_floor_db: float) -> "Problem":
+    def with_link_floor(self, link_floor_db: float) -> Self:
         """The same network without the links whose trace is this far below their user's own."""
-        floor_db = values.checked_floor_db(link_floor_db)
-        if self.link_floor_db is not None and self.link_floor_db <= floor_db:
-            return self
-        links = self.links.with_floor(self.links.own_gains(self.serving_bs) * from_db(-floor_db))
-        removed = self.removed_links + self.link_count - len(links.table.user)
+        whole, floor_db = checked(self), values.checked_floor_db(link_floor_db)
+        if whole.link_floor_db is not None and whole.link_floor_db <= floor_db:
+            return whole
+        links = whole.links.with_floor(whole.links.own_gains(whole.serving_bs) * from_db(-floor_db))
+        removed = whole.removed_links + whole.link_count - len(links.table.user)
         return derived(
-            self, links=links, link_floor_db=floor_db, removed_links=removed, is_array=False
+            whole, links=links, link_floor_db=floor_db, removed_links=removed, is_array=False
         )
 
     def __repr__(self) -> str:
@@ -219,6 +265,13 @@ class Problem:
         return (
             f"<Problem: {self.bs_count} base stations, {self.user_count} users, {sizes} antennas>"
         )
+
+
+def _kept_antennas(links: Links | None, lent: _Lent) -> Indices | None:
+    """BSs keep their own sizes in an `R` that is padded as the last was."""
+    if links is None or lent.array.shape[::2] != (len(links.antennas), links.most_antennas):
+        return None
+    return links.antennas
 
 
 def assembled(
@@ -238,10 +291,7 @@ def assembled(
     bs_count, user_count, problem = len(links.antennas), links.user_count, Problem.__new__(Problem)
     state = {
         "links": links,
-        "serving_bs": values.checked_serving_bs(serving_bs, bs_count, user_count),
-        "sinr_target_db": values.checked_targets_db(sinr_target_db, user_count),
-        "noise_w": values.checked_levels("noise_w", noise_w, user_count, "user"),
-        "max_power_w": values.checked_caps_w(max_power_w, bs_count),
+        **_checked_numbers(links, serving_bs, sinr_target_db, noise_w, max_power_w),
         "user_names": values.checked_names(user_names, user_count),
         "bs_positions_m": values.checked_positions("bs_positions_m", bs_positions_m, bs_count),
         "user_positions_m": values.checked_positions(
@@ -250,21 +300,56 @@ def assembled(
         "bs_azimuths_deg": values.checked_azimuths(bs_azimuths_deg, bs_count),
         "is_array": links.is_even,
     }
+    for array in state.values():
+        if isinstance(array, np.ndarray):
+            array.flags.writeable = False
     problem.__setstate__(state)
-    own_gains = links.own_gains(problem.serving_bs)
-    for user in np.flatnonzero((own_gains < limits.MIN_LEVEL) & are_known):
+    if are_known:
+        _require_own_links(problem)
+    return problem
+
+
+def checked(problem: AnyProblem) -> AnyProblem:
+    """`problem` as it stands now, with what its owner has changed checked. For Cellbeam's use."""
+    if "R" in vars(problem):
+        problem = derived(problem)
+    if not problem._is_checked:
+        numbers = _checked_numbers(problem.links, *(getattr(problem, key) for key in _NUMBERS))
+        problem = derived(problem, _is_checked=True, **numbers)
+        _require_own_links(problem)
+    return problem
+
+
+def _checked_numbers(
+    links: Links,
+    serving_bs: ArrayLike,
+    sinr_target_db: ArrayLike,
+    noise_w: ArrayLike,
+    max_power_w: ArrayLike | None,
+) -> dict[str, object]:
+    bs_count, user_count = len(links.antennas), links.user_count
+    return {
+        "serving_bs": values.checked_serving_bs(serving_bs, bs_count, user_count),
+        "sinr_target_db": values.checked_targets_db(sinr_target_db, user_count),
+        "noise_w": values.checked_levels("noise_w", noise_w, user_count, "user"),
+        "max_power_w": values.checked_caps_w(max_power_w, bs_count),
+    }
+
+
+def _require_own_links(problem: Problem) -> None:
+    own_gains = problem.links.own_gains(problem.serving_bs)
+    for user in np.flatnonzero(own_gains < limits.MIN_LEVEL):
         bs = problem.serving_bs[user]
         size = "all zero" if own_gains[user] == 0 else f"below {limits.MIN_LEVEL:g}"
         raise InputError(
             f"user {user} has no link to its serving BS {bs}: R[{bs}, {user}] is {size}"
         )
-    return problem
 
 
-def derived(problem: Problem, **changes: object) -> Problem:
+def derived(problem: AnyProblem, **changes: object) -> AnyProblem:
     """`problem` with other attributes, which it takes over unchecked. For Cellbeam's own use."""
     assert changes.keys() <= {*vars(problem), "R"}
-    changed = Problem.__new__(Problem)
+    changed = object.__new__(type(problem))
     changed.__setstate__(problem.__getstate__() | changes)
     return changed
 

@@ -1,7 +1,7 @@
 """What a set of duals, beams and powers proves, whoever found them and however."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from cellbeam.certificate.surplus import Surplus
 from cellbeam.errors import InputError
 from cellbeam.maths.coupling import sinr
 from cellbeam.maths.sparse import Matrix
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, checked
 from cellbeam.result import Status
 
 CAP_SLACK = 1e-8  # for rounding
@@ -26,11 +26,16 @@ class Certificate:
         total_power_w: what is transmitted.
         lower_bound_w: no choice of beams and powers meets the targets with less; inf if
             the duals prove that none meets them at all.
-        upper_bound_w: what these beams need to meet the targets exactly; inf if they cannot.
+        upper_bound_w: what these beams need to meet the targets exactly, whatever the caps; inf
+            if they cannot.
         sinr: `[U]`, what each user gets, as a ratio.
         feasible: within `tol`, every target is met, every power is the one that these beams
             need, and no cap is exceeded.
         optimal: feasible, and the total and both bounds agree within `tol`.
+        meets_targets: every user gets at least its target, within `tol`. More is allowed.
+        meets_caps: no BS transmits more than its cap.
+        capped_upper_bound_w: `upper_bound_w` if that keeps to the caps, and otherwise inf. So
+            the optimum is never above it.
 
     >>> problem = Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=2.0)
     >>> verdict = certify(problem, beams=[[1]], power_w=[1.0], duals=[1.0])
@@ -44,6 +49,10 @@ class Certificate:
     sinr: Floats
     feasible: bool
     optimal: bool
+    _: KW_ONLY  # `certify` always gives these
+    meets_targets: bool | None = None
+    meets_caps: bool | None = None
+    capped_upper_bound_w: float = math.inf
 
     @property
     def status(self) -> Status:
@@ -66,6 +75,7 @@ def certify(
     'optimal'
     """
     check_tol(tol)
+    problem = checked(problem)
     users = (problem.user_count,)
     duals = _shaped("duals", duals, users).real
     directions, sent_w, sensible = _transmission(
@@ -74,7 +84,9 @@ def certify(
     )
     gains, needed_w = needed_power(problem, directions, tol)
     verdict = verdict_of(problem, gains, needed_w, sent_w, duals, tol)
-    return verdict if sensible else replace(verdict, feasible=False, optimal=False)
+    if sensible:
+        return verdict
+    return replace(verdict, feasible=False, optimal=False, meets_targets=False, meets_caps=False)
 
 
 def verdict_of(
@@ -90,17 +102,29 @@ def verdict_of(
     achieved = sinr(gains, sent_w, problem.noise_w)
     total_w = float(sent_w.sum())
     upper_w = math.inf if needed_w is None else float(needed_w.sum())
+    meets_targets = bool((achieved >= problem.sinr_target * (1 - tol)).all())
+    meets_caps = within_caps(problem, sent_w)
     feasible = bool(
         needed_w is not None
         and (np.abs(sent_w - needed_w) <= tol * needed_w).all()
-        and (achieved >= problem.sinr_target * (1 - tol)).all()
-        and within_caps(problem, sent_w)
+        and meets_targets
+        and meets_caps
     )
     spread_w = max(total_w, upper_w, lower_w) - min(total_w, upper_w, lower_w)
     # Beams that need more than a cap bound nothing: the last watt under a cap can be very dear.
     bounds_above = needed_w is not None and within_caps(problem, needed_w / (1 + CAP_SLACK))
     optimal = feasible and bounds_above and math.isfinite(lower_w) and spread_w <= tol * lower_w
-    return Certificate(total_w, lower_w, upper_w, achieved, feasible, optimal)
+    return Certificate(
+        total_w,
+        lower_w,
+        upper_w,
+        achieved,
+        feasible,
+        optimal,
+        meets_targets=meets_targets,
+        meets_caps=meets_caps,
+        capped_upper_bound_w=upper_w if bounds_above else math.inf,
+    )
 
 
 def check_tol(tol: float) -> None:

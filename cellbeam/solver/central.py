@@ -12,7 +12,7 @@ from cellbeam.certificate.margin import OPTIMAL_GAP_DB, at_margin, certify_margi
 from cellbeam.certificate.rounding import needed_power
 from cellbeam.errors import InputError
 from cellbeam.maths.sparse import Matrix
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, checked
 from cellbeam.result import Objective, Result
 from cellbeam.solver.admission import admitted_users
 from cellbeam.solver.caps import ROUNDING_EXCESS, within_caps
@@ -54,6 +54,7 @@ def solve(
     ('optimal', 0.01)
     """
     check_tol(tol)
+    problem = checked(problem)
     check_objective(problem, objective, admit=admit)
     if objective == "max-min":
         return _max_min(problem, progress)

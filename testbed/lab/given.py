@@ -10,7 +10,7 @@ from pathlib import Path
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.validation import validate
 from cellbeam.loading import load_scenario
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, checked
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
 from testbed.deploy.plan import check_network
@@ -21,7 +21,7 @@ Source = Problem | Scenario | str | PathLike[str]
 def scenario_of(source: Source, settings: Mapping[str, object]) -> Scenario:
     """`settings` win over a scenario's own."""
     if isinstance(source, Problem):
-        scenario = Scenario(source, Settings())
+        scenario = Scenario(checked(source), Settings())
     elif isinstance(source, str | PathLike):
         scenario = load_scenario(source if isinstance(source, str) else Path(source))
     elif isinstance(source, Scenario):

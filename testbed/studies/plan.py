@@ -21,7 +21,7 @@ from cellbeam.files.problems import read_problem
 from cellbeam.files.text import read_toml
 from cellbeam.files.validation import naming, validate
 from cellbeam.loading import located
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, checked
 from cellbeam.scenarios.scenario import beside, warn_of_degrees, with_positions
 from cellbeam.scenarios.schema import ScenarioFile
 from testbed.studies.grid import Place, checked_values, place_of, with_values
@@ -166,17 +166,17 @@ def _from_file(path: Path, files: ExitStack) -> _Stored:
 
 def _from_memory(source: Problem | Sequence[Problem]) -> _Stored:
     if isinstance(source, Problem):
-        return _Stored(lambda _: source, None, _digest([source]))
+        return _Stored(lambda _: checked(source), None, _digest([source]))
     if not (
         isinstance(source, Sequence) and source and all(isinstance(p, Problem) for p in source)
     ):
         raise InputError("give a Problem, a list of them, a file or a built-in scenario's name")
-    return _Stored(source.__getitem__, len(source), _digest(source))
+    return _Stored(lambda draw: checked(source[draw]), len(source), _digest(source))
 
 
 def _digest(problems: Sequence[Problem]) -> str:
     digest = hashlib.sha256()
-    for each in problems:
+    for each in map(checked, problems):
         small = each.serving_bs, each.sinr_target_db, each.noise_w, each.max_power_w
         digest.update(repr([None if array is None else array.tolist() for array in small]).encode())
         for link, matrix in each.to_links().items():

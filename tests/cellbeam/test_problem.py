@@ -1,5 +1,3 @@
-import copy
-import pickle
 import re
 
 import numpy as np
@@ -9,9 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cellbeam import load, solve
 from cellbeam.channels import check_size
 from cellbeam.errors import InputError
-from cellbeam.loading import load_scenario
 from cellbeam.problem import Problem
-from cellbeam.scenarios.handover import after_events
 
 
 def channels():
@@ -193,20 +189,3 @@ def test_a_label_is_that_of_a_real_user():
     for user in (4, -5, 1.0, True, np.True_):
         with pytest.raises(InputError, match="whole number from 0 to 3"):
             pair.user_label(user)
-
-
-def test_derived_problems_are_read_only():
-    timeline = load_scenario("mobility").timeline
-    first = timeline.problem
-    for problem in (
-        first.with_users([1, 0]),
-        first.with_targets(3),
-        timeline.problem_at(timeline.states(timeline.end_s)),
-        after_events(timeline, 3.0)[0],
-        copy.deepcopy(first),
-        pickle.loads(pickle.dumps(first)),
-    ):
-        arrays = [value for value in vars(problem).values() if isinstance(value, np.ndarray)]
-        arrays += [problem.R, problem.bs_antennas, *problem.to_links().values()]
-        assert len(arrays) > 7
-        assert not any(array.flags.writeable for array in arrays)

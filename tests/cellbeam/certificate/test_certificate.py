@@ -150,3 +150,26 @@ def test_caps_are_checked_and_can_make_a_proof():
 
     assert certify(lone(1.1), [[1]], [1], [1]).status == "optimal"
     assert certify(lone(0.9), [[1]], [1], [1]).status == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("power_w", "cap_w", "meets_targets", "meets_caps", "capped_upper_bound_w"),
+    [
+        (2.0, 5.0, True, True, 2.0),
+        (3.0, None, True, True, 2.0),
+        (3.0, 2.5, True, False, 2.0),
+        (1.0, 2.5, False, True, 2.0),
+        (1.0, 1.5, False, True, math.inf),
+        (2.0, 1.5, True, False, math.inf),
+        (math.inf, 5.0, False, False, 2.0),
+    ],
+)
+def test_it_says_plainly_whether_targets_and_caps_are_met(
+    power_w, cap_w, meets_targets, meets_caps, capped_upper_bound_w
+):
+    needs_two_watts = Problem([[[[1.0]]]], [0], 0, 2.0, cap_w)
+    verdict = certify(needs_two_watts, [[1]], [power_w], [1.0])
+    assert (verdict.meets_targets, verdict.meets_caps) == (meets_targets, meets_caps)
+    assert verdict.capped_upper_bound_w == pytest.approx(capped_upper_bound_w)
+    assert verdict.upper_bound_w == pytest.approx(2.0)
+    assert verdict.feasible == (power_w == 2.0 and meets_caps)
