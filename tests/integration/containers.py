@@ -5,12 +5,14 @@ import os
 import re
 import secrets
 import shutil
+import signal
 import socket
 import subprocess
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 from tests.integration import tools
 
@@ -94,6 +96,15 @@ def log_of(container):
 
 def inside(container, *command):
     return tools.run("docker", "exec", container["Id"], *command)
+
+
+def crash(container):
+    """Kills its process behind the engine's back, since `docker kill` is a stop by hand."""
+    tools.require_root("to kill a container's process")
+    groups = Path(f"/proc/{container['State']['Pid']}/cgroup")
+    if not (groups.exists() and container["Id"] in groups.read_text()):
+        raise tools.LackingError("needs a Docker engine whose processes can be seen from here")
+    os.kill(container["State"]["Pid"], signal.SIGKILL)
 
 
 def wait_for_log(container, pattern):

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import urllib.request
 
 import pytest
@@ -13,6 +14,7 @@ from tests.integration import tools
 from tests.integration.containers import (
     PATIENCE_S,
     compose_project,
+    crash,
     fresh_clone,
     inside,
     log_of,
@@ -144,6 +146,23 @@ def test_another_scenario_runs_with_its_backhaul_impaired(clone, tmp_path):
                 assert min(status["round_trip_s"].values()) > 0.039
                 # Nothing else stands in netem's way: the node's user may change this queue.
                 inside(nodes[name], "tc", "qdisc", "replace", "dev", backhaul, "root", "pfifo")
+
+
+def test_a_reloaded_node_is_restarted_after_a_crash(clone, tmp_path):
+    source, variables = clone
+    page = (source / "docs" / "control.md").read_text(encoding="utf-8")
+    reload = shlex.split(re.search(r"^docker compose (exec .*--reload)$", page, re.MULTILINE)[1])
+    assert cellbeam("deploy", "pair", "--target", "compose", "--out", tmp_path).returncode == 0
+    with compose_project(tmp_path, variables | {"CELLBEAM_SOURCE": str(source)}) as project:
+        project.compose("up", "--detach")
+        nodes = project.containers()
+        assert_certifies(nodes["monitor"], problem := library.load("pair"))
+        assert project.compose(*reload) == "reloaded\n"
+        assert "read its files again" in log_of(nodes["bs0"])
+        crash(project.containers()["bs0"])
+        wait_until(lambda: log_of(nodes["bs0"]).count("info: started") == 2, PATIENCE_S)
+        assert project.containers()["bs0"]["RestartCount"] == 1
+        assert_certifies(nodes["monitor"], problem)
 
 
 def backhaul_interface(project, node):
