@@ -23,14 +23,13 @@ from protocol.runtime.config import NodeFile, read_node_file, read_secret_key
 from protocol.runtime.handle import Handle
 from protocol.runtime.keys import key_is_exposed, require_keys_beyond_loopback
 from protocol.runtime.logs import Log
-from protocol.runtime.radio_class import run_radio_class
+from protocol.runtime.radio_keeper import RadioKeeper, RadioSetup
 from protocol.runtime.reloading import Reloader
 from protocol.runtime.trace import descriptor_tap
 from protocol.transport.driver import Driver
 from protocol.wire.orders import Impair
 
 T = TypeVar("T")
-_RADIO_GRACE_S = 5.0  # for its own clean-up
 
 
 class Builder(NamedTuple):
@@ -116,50 +115,23 @@ async def _serve(
             await stay_up(driver, file, stopped, path, None, log)
         else:
             start_scenario(None)
-            reloader = Reloader(driver, file, path, builder.node, log, insecure=options.insecure)
-            reloader.follow_signal()
-            radio = asyncio.create_task(_keep_radio(driver, builder, reloader, path))
-            radio.add_done_callback(lambda _: _resolve(stopped, 0) if _has_failed(radio) else None)
-            health_path = options.health_file or health.default_health_path(path)
-            await stay_up(driver, file, stopped, path, health_path, log, reloader)
-            radio.cancel()
-            await asyncio.wait([radio], timeout=_RADIO_GRACE_S)
-            if not driver.failed.done() and _has_failed(radio):
-                radio.result()
+            radio = RadioKeeper(path.parent.absolute(), lambda: builder.make_handle(driver))
+            radio.failed.add_done_callback(lambda _: _resolve(stopped, 0))
+            reloader = Reloader(
+                driver, file, path, builder.node, log, insecure=options.insecure, radio=radio
+            )
+            try:
+                await radio.change(RadioSetup.of(file, read_secret_key(file, path)), lambda: None)
+                reloader.follow_signal()
+                health_path = options.health_file or health.default_health_path(path)
+                await stay_up(driver, file, stopped, path, health_path, log, reloader)
+            finally:
+                await reloader.stop()
+                await radio.stop()
+            if not driver.failed.done() and radio.failed.done():
+                raise radio.failed.result()
         if driver.failed.done():
             raise RuntimeError("the node failed") from driver.failed.exception()
-
-
-async def _keep_radio(driver: Driver, builder: Builder, reloader: Reloader, path: Path) -> None:
-    """A node that starts afresh gets its radio afresh."""
-    while True:
-        replaced = reloader.replaced
-        radio = asyncio.create_task(_run_radio(driver, builder, reloader.file, path))
-        replaced.add_done_callback(radio.cancel)
-        try:
-            await radio
-            await asyncio.shield(replaced)
-        except asyncio.CancelledError:
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise
-
-
-async def _run_radio(driver: Driver, builder: Builder, file: NodeFile, path: Path) -> None:
-    if (radio := file.radio) is None:
-        return
-    handle, folder = builder.make_handle(driver), path.parent.absolute()
-    if radio.class_name is not None:
-        await run_radio_class(radio.class_name, radio.options or {}, folder, handle)
-    elif radio.socket is not None:
-        from protocol.runtime.radio_socket import serve_radio_socket
-
-        secret_key = read_secret_key(file, path)
-        keys = (secret_key, radio.public_key) if secret_key and radio.public_key else None
-        await serve_radio_socket(radio.socket, keys, folder, handle)
-
-
-def _has_failed(task: asyncio.Task[None]) -> bool:
-    return task.done() and not task.cancelled() and task.exception() is not None
 
 
 async def stay_up(

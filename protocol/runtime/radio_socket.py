@@ -13,11 +13,10 @@ from typing import Any
 import msgpack
 import zmq
 import zmq.asyncio
-from zmq.auth.asyncio import AsyncioAuthenticator
-from zmq.utils import z85
 
-from cellbeam.errors import InputError
+from cellbeam.errors import InputError, printable
 from cellbeam.files.validation import naming
+from cellbeam.limits import MAX_ARRAY_BYTES
 from protocol.addresses import join_address, split_address
 from protocol.runtime.handle import Handle
 from protocol.transport.listener import open_port
@@ -27,45 +26,76 @@ VERSION = 1
 _MAX_WAITING = 64  # requests that have no answer yet; then the oldest is told to ask again
 
 
-class _OneKey:
-    def __init__(self, public_key: str) -> None:
-        self._key = z85.encode(bytes.fromhex(public_key))
+class RadioSocket:
+    """`secret_key` is the node's, and `public_key` the radio's."""
 
-    def callback(self, _domain: str, key: bytes) -> bool:
-        return bool(key == self._key)
-
-
-async def serve_radio_socket(
-    address: str, keys: tuple[bytes, str] | None, folder: Path, handle: Handle
-) -> None:
-    """Answers a radio until cancelled. `keys` are the node's secret and the radio's public key."""
-    with ExitStack() as stack:
-        context = zmq.asyncio.Context()
-        stack.callback(context.destroy, linger=0)
-        socket = context.socket(zmq.ROUTER)
-        socket.maxmsgsize = MAX_FRAME_BYTES
-        if keys is not None:
-            gate = AsyncioAuthenticator(context)
-            gate.start()
-            stack.callback(gate.stop)
-            gate.configure_curve_callback(credentials_provider=_OneKey(keys[1]))
-            socket.curve_server, socket.curve_secretkey = True, keys[0]
+    def __init__(
+        self, address: str, secret_key: bytes | None, public_key: str | None, folder: Path
+    ) -> None:
+        self._address, self._folder, self._stack = address, folder, ExitStack()
+        self._keys = (secret_key, public_key) if secret_key and public_key else None
+        kind, _, place = address.partition("://")
         with naming("radio.socket"):
-            _bind(socket, address, folder, stack)
+            self.claim = split_address(place)[1] if kind == "tcp" else _ipc_path(folder, place)
+
+    def open(self) -> None:
+        with ExitStack() as stack:
+            context = zmq.asyncio.Context()
+            stack.callback(context.destroy, linger=0)
+            self._socket = socket = context.socket(zmq.ROUTER)
+            # libzmq hangs up on what is longer, so this is beyond the largest problem's matrices.
+            socket.maxmsgsize = MAX_ARRAY_BYTES
+            if self._keys is not None:
+                # pyzmq's own authenticator ends late, and takes its successor's descriptor along.
+                self._gate = context.socket(zmq.REP)
+                self._gate.bind("inproc://zeromq.zap.01")
+                socket.zap_domain = b"radio"
+                socket.curve_server, socket.curve_secretkey = True, self._keys[0]
+            with naming("radio.socket"):
+                _bind(socket, self._address, self._folder, stack)
+            self._stack = stack.pop_all()
+
+    async def run(self, handle: Handle) -> None:
+        """Answers until it is cancelled."""
         waiting: dict[asyncio.Task[None], None] = {}  # oldest first
+        gates = [asyncio.create_task(_admit(self._gate, self._keys[1]))] if self._keys else []
         try:
             while True:
-                *route, data = await socket.recv_multipart()
-                task = asyncio.create_task(_reply(socket, route, data, handle))
+                *route, data = await self._socket.recv_multipart(copy=False)
+                task = asyncio.create_task(_reply(self._socket, route, data, handle))
                 waiting[task] = None
                 task.add_done_callback(lambda done: waiting.pop(done, None))
+                del data  # it may be large, and the next may be long in coming
                 await asyncio.sleep(0)  # the node's own work comes between two requests
                 if len(waiting) > _MAX_WAITING:
                     next(iter(waiting)).cancel()
         finally:
-            for task in list(waiting):
+            for task in (tasks := [*waiting, *gates]):
                 task.cancel()
-            await asyncio.gather(*waiting, return_exceptions=True)
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    def close(self) -> None:
+        self._stack.close()
+
+
+async def _admit(gate: zmq.asyncio.Socket, public_key: str) -> None:
+    """Answers libzmq's question about each caller (ZAP, RFC 27)."""
+    while True:
+        version, number, *_, key = await gate.recv_multipart()
+        status = b"200" if key == bytes.fromhex(public_key) else b"400"
+        await gate.send_multipart([version, number, status, b"", b"", b""])
+
+
+def _ipc_path(folder: Path, place: str) -> str:
+    if "\0" in place:
+        raise InputError("a path cannot hold a NUL character")
+    if (length := len(os.fsencode(path := folder / place))) > zmq.IPC_PATH_MAX_LEN > 0:
+        raise InputError(
+            f"{printable(str(path))} is {length} bytes long, and a socket's path can have "
+            f"{zmq.IPC_PATH_MAX_LEN}; give a short one in full, such as ipc:///run/lab/radio.sock, "
+            "or use tcp://127.0.0.1:PORT"
+        )
+    return os.path.realpath(path)
 
 
 def _bind(socket: zmq.asyncio.Socket, address: str, folder: Path, stack: ExitStack) -> None:
@@ -94,7 +124,7 @@ def _bind(socket: zmq.asyncio.Socket, address: str, folder: Path, stack: ExitSta
 
 
 async def _reply(
-    socket: zmq.asyncio.Socket, route: list[bytes], data: bytes, handle: Handle
+    socket: zmq.asyncio.Socket, route: list[zmq.Frame], data: zmq.Frame, handle: Handle
 ) -> None:
     answer: dict[str, Any]
     try:
@@ -107,9 +137,14 @@ async def _reply(
         await socket.send_multipart([*route, msgpack.packb({"version": VERSION, **answer})])
 
 
-def _request(data: bytes) -> dict[str, Any]:
+def _request(data: zmq.Frame) -> dict[str, Any]:
+    if len(data) > MAX_FRAME_BYTES:
+        raise InputError(
+            f"a request can have {MAX_FRAME_BYTES:,} bytes, not {len(data):,}; "
+            "give larger matrices through a radio class, or from your own Python program"
+        )
     try:
-        request = msgpack.unpackb(data)
+        request = msgpack.unpackb(data.buffer)
     except (ValueError, TypeError, msgpack.UnpackException):
         request = None
     if not isinstance(request, dict):
