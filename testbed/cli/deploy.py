@@ -14,6 +14,7 @@ from cellbeam.scenarios.scenario import Scenario
 from protocol.peers import OPERATOR, Peer
 from protocol.runtime.config import COMMANDS
 from testbed.cli import options
+from testbed.cli.flag_groups import with_flag_groups
 from testbed.containers import compose, swarm
 from testbed.deploy.deployment import write_deployment
 from testbed.deploy.earlier import ports_of, read_earlier
@@ -27,6 +28,7 @@ class Target(StrEnum):
     SWARM = "swarm"
 
 
+@with_flag_groups
 def deploy(
     file: options.File,
     out: Annotated[Path, Option(metavar="DIR", help="Gets the deployment's files.")],
@@ -55,15 +57,10 @@ def deploy(
     no_operator: Annotated[
         bool, Option("--no-operator", help="Make no key for `cellbeam control`.")
     ] = False,
-    tol: options.Tol = None,
-    admit: options.Admit = False,
-    objective: options.Objective = None,
-    algorithm: options.Algorithm = None,
-    blind: options.Blind = False,
-    measurement_noise_db: options.NoiseDb = None,
-    delay_ms: options.DelayMs = None,
-    jitter_ms: options.JitterMs = None,
-    loss: options.Loss = None,
+    *,
+    method: options.Method,
+    sensing: options.Sensing,
+    backhaul: options.Backhaul,
 ) -> None:
     """Write all that a network needs to run on separate hosts, or in containers."""
     for flag, is_given in (("--new-key", bool(new_key)), ("--no-operator", no_operator)):
@@ -79,18 +76,7 @@ def deploy(
             "--new-keys: Compose makes its keys at first start; "
             "`docker compose down --volumes` discards them"
         )
-    scenario = options.load_with_settings(
-        file,
-        tol=tol,
-        admit=admit,
-        objective=objective and objective.value,
-        algorithm=algorithm and algorithm.value,
-        blind=blind,
-        measurement_noise_db=measurement_noise_db,
-        delay_ms=delay_ms,
-        jitter_ms=jitter_ms,
-        loss=loss,
-    )
+    scenario = options.load_with_settings(file, **method, **sensing, **backhaul)
     if target is Target.COMPOSE:
         _for_compose(scenario, file, out)
     elif target is Target.SWARM:

@@ -14,6 +14,7 @@ from cellbeam.files.validation import validate
 from cellbeam.loading import builtin_names, load_scenario
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
+from testbed.cli.flag_groups import FlagGroup, Given
 from testbed.deploy.plan import check_network
 from testbed.figures.history import History
 from testbed.judging.outcome import Outcome
@@ -65,6 +66,9 @@ Timeout = Annotated[
 DelayMs = Annotated[float | None, Option(metavar="MS", help="One-way backhaul delay.")]
 JitterMs = Annotated[float | None, Option(metavar="MS", help="Each delay varies by up to this.")]
 Loss = Annotated[float | None, Option(metavar="P", help="Share of backhaul messages lost, 0 to 1.")]
+Method = Annotated[Given, FlagGroup(tol=Tol, admit=Admit, objective=Objective, algorithm=Algorithm)]
+Sensing = Annotated[Given, FlagGroup(blind=Blind, measurement_noise_db=NoiseDb)]
+Backhaul = Annotated[Given, FlagGroup(delay_ms=DelayMs, jitter_ms=JitterMs, loss=Loss)]
 Trace = Annotated[Path | None, Option(metavar="PATH", help="Write every frame as JSON Lines.")]
 DashboardAddress = Annotated[
     str | None,

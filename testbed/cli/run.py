@@ -13,6 +13,7 @@ from cellbeam.scenarios.scenario import Scenario
 from protocol.runtime.process import run_on_uvloop, stop_on_signals
 from protocol.runtime.trace import open_trace
 from testbed.cli import options
+from testbed.cli.flag_groups import with_flag_groups
 from testbed.dashboard.port import open_dashboard_port, page_url
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
@@ -22,21 +23,17 @@ from testbed.output.display import Progress
 from testbed.runners.waiting import wait_for, wait_for_outcome
 
 
+@with_flag_groups
 def run(
     file: options.File,
     json: options.Json = False,
     out: options.Out = None,
     report: options.Report = None,
-    tol: options.Tol = None,
-    admit: options.Admit = False,
-    objective: options.Objective = None,
-    algorithm: options.Algorithm = None,
-    blind: options.Blind = False,
-    measurement_noise_db: options.NoiseDb = None,
+    *,
+    method: options.Method,
+    sensing: options.Sensing,
     timeout: options.Timeout = None,
-    delay_ms: options.DelayMs = None,
-    jitter_ms: options.JitterMs = None,
-    loss: options.Loss = None,
+    backhaul: options.Backhaul,
     keep_running: Annotated[
         bool, typer.Option("--keep-running", help="Leave the network up until Ctrl-C.")
     ] = False,
@@ -48,18 +45,7 @@ def run(
 ) -> None:
     """Run each base station, and each cell's users, as a process on this machine."""
     output = options.Output(json, out, report)
-    scenario = options.load_with_settings(
-        file,
-        tol=tol,
-        admit=admit,
-        objective=objective and objective.value,
-        algorithm=algorithm and algorithm.value,
-        blind=blind,
-        measurement_noise_db=measurement_noise_db,
-        delay_ms=delay_ms,
-        jitter_ms=jitter_ms,
-        loss=loss,
-    )
+    scenario = options.load_with_settings(file, **method, **sensing, **backhaul)
     timeout_s = options.timeout_s(timeout, scenario)
     with ExitStack() as stack:
         descriptor = port = None

@@ -16,10 +16,12 @@ from testbed.chaos.invariants import Violation
 from testbed.chaos.simulation import ChaosSimulation, chaos_scenario
 from testbed.chaos.sweep import failure_text
 from testbed.cli import options
+from testbed.cli.flag_groups import with_flag_groups
 from testbed.output.display import Progress
 from testbed.runners.simulator import AIR_S, Simulation
 
 
+@with_flag_groups
 def simulate(
     file: Annotated[
         str | None,
@@ -32,16 +34,11 @@ def simulate(
     json: options.Json = False,
     out: options.Out = None,
     report: options.Report = None,
-    tol: options.Tol = None,
-    admit: options.Admit = False,
-    objective: options.Objective = None,
-    algorithm: options.Algorithm = None,
-    blind: options.Blind = False,
-    measurement_noise_db: options.NoiseDb = None,
+    *,
+    method: options.Method,
+    sensing: options.Sensing,
     timeout: options.Timeout = None,
-    delay_ms: options.DelayMs = None,
-    jitter_ms: options.JitterMs = None,
-    loss: options.Loss = None,
+    backhaul: options.Backhaul,
     air_ms: Annotated[float, typer.Option(metavar="MS", help="One-way delay of the air.")] = (
         1000 * AIR_S
     ),
@@ -54,15 +51,9 @@ def simulate(
         raise InputError("give FILE, or --chaos to draw a network")
     scenario = options.with_settings(
         chaos_scenario(seed) if file is None else load_scenario(file),
-        tol=tol,
-        admit=admit,
-        objective=objective and objective.value,
-        algorithm=algorithm and algorithm.value,
-        blind=blind,
-        measurement_noise_db=measurement_noise_db,
-        delay_ms=delay_ms,
-        jitter_ms=jitter_ms,
-        loss=loss,
+        **method,
+        **sensing,
+        **backhaul,
     )
     if chaos and scenario.settings.blind:
         raise InputError("--blind: not allowed with --chaos, which checks both kinds of verdict")
