@@ -17,7 +17,8 @@ class Result:
         status: `optimal` is certified within the tolerance. `feasible` meets every target but is
             not proven optimal. `infeasible` is proven, by `duals`. `not_converged` is none of
             these.
-        lower_bound_w: no design needs less; inf if the problem is infeasible.
+        lower_bound_w: no design needs less; inf if the problem is infeasible. With max-min it is
+            for the margin reached, not for the targets; `margin_bound_db` bounds the result.
         power_w: `[U]`, each user's power in watts.
         beams: `[U, N]`, each of unit norm.
         duals: `[U]`, the paper's λ, in watts of total power for each watt of that user's noise.

@@ -37,9 +37,8 @@ class _Snapshot(Collector):
         statuses = (([status], status == result.status) for status in get_args(Status))
         yield _family("status", "1 for the present verdict.", ["status"], statuses)
         yield _family("power_watts", "Total transmit power.", [], [([], result.total_power_w)])
-        yield _family(
-            "lower_bound_watts", "No design needs less.", [], [([], result.lower_bound_w)]
-        )
+        meaning = "No design needs less for the targets or, with max-min, for the margin reached."
+        yield _family("lower_bound_watts", meaning, [], [([], result.lower_bound_w)])
         silences = (
             ([bs_name(one), bs_name(other)], silence_s)
             for (one, other), silence_s in health.link_silences_s(

@@ -99,6 +99,7 @@ class View:
             "total_power_w": result.total_power_w,
             "lower_bound_w": _number(result.lower_bound_w, 12),
             "algorithm": self.monitor.settings.algorithm,
+            "objective": self.monitor.settings.objective,
         }
 
     def _node(self, node: health.NodeHealth) -> Json:

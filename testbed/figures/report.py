@@ -18,7 +18,7 @@ from testbed.figures.history import History
 from testbed.figures.network_map import draw_map, draw_users, legend_entries
 from testbed.figures.scene import Scene, cell_colours, short_label
 from testbed.judging.outcome import Outcome
-from testbed.output.display import verdict_line
+from testbed.output.display import is_max_min, verdict_line
 
 _MAP_WIDTH_PT = 440
 _NAMED_USERS = 8
@@ -74,7 +74,10 @@ def _draw_history(power: Axes, duals: Axes, history: History, outcome: Outcome) 
     per_s, unit = (1000, "ms") if time_s[-1] < 1 else (1, "s")
     time, colours = per_s * time_s, cell_colours(outcome.problem.bs_count)
     power.step(time, _positive(total_w), where="post", c=style.BLUE, lw=2.2, label="transmitted")
-    power.step(time, _positive(bound_w), "--", where="post", c=style.INK, label="lower bound")
+    if is_max_min(outcome):
+        bound_w = bound_w[:0]
+    else:
+        power.step(time, _positive(bound_w), "--", where="post", c=style.INK, label="lower bound")
     names, serving_bs, lines = _names(outcome), outcome.result.serving_bs, []
     for user, line in zip(history.users, levels, strict=True):
         dashes = _DASHES[np.sum(serving_bs[:user] == serving_bs[user]) % 4 if names else 0]

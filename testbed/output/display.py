@@ -15,6 +15,7 @@ from rich.text import Text
 
 from cellbeam.errors import printable
 from cellbeam.problem import Problem
+from cellbeam.result import Result
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 
@@ -37,10 +38,21 @@ def progress_line(monitor: Monitor) -> str:
     worst = (
         f"{round(shortfalls_db.min(), 3) + 0:+.3f} dB from target" if shortfalls_db.size else "none"
     )
-    return (
-        f"total power {watts(result.total_power_w, 6)}, "
-        f"lower bound {watts(result.lower_bound_w, 6)}, worst SINR {worst}"
-    )
+    line = f"total power {watts(result.total_power_w, 6)}"
+    if monitor.settings.objective == "max-min":
+        return f"{line}, worst SINR {worst}{_best_margin(result)}"
+    return f"{line}, lower bound {watts(result.lower_bound_w, 6)}, worst SINR {worst}"
+
+
+def is_max_min(outcome: Outcome) -> bool:
+    """The margin is then the result, and `lower_bound_w` is not about the user's targets."""
+    return outcome.settings.get("objective") == "max-min"
+
+
+def _best_margin(result: Result) -> str:
+    if result.margin_bound_db is None or not math.isfinite(result.margin_bound_db):
+        return ""
+    return f", and no design beats {-_down(-result.margin_bound_db) + 0:+.3f} dB"
 
 
 class Progress(AbstractContextManager["Progress"]):
@@ -101,9 +113,8 @@ def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
     line = f"{result.status}: total power {watts(result.total_power_w)}"
     if result.margin_bound_db is not None and result.target_margin_db is not None:
         line += f", the worst user is {_down(result.target_margin_db):+.3f} dB from its target"
-        if math.isfinite(result.margin_bound_db):
-            line += f", and no design beats {-_down(-result.margin_bound_db) + 0:+.3f} dB"
-    else:
+        line += _best_margin(result)
+    elif not is_max_min(outcome):
         line += f", lower bound {watts(bound_w)}"
         if result.status != "not_converged" and bound_w > 0:
             line += f" (gap {max(result.total_power_w / bound_w - 1, 0):.1e})"

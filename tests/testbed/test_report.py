@@ -15,6 +15,7 @@ from testbed.figures.history import History
 from testbed.figures.report import report_figure
 from testbed.figures.scene import Scene
 from testbed.judging.outcome import Outcome
+from testbed.output.display import progress_line, verdict_line
 from tests.helpers.simulations import simulation_of
 
 
@@ -151,3 +152,15 @@ def test_a_year_of_history_fits_the_first_block_of_memory_and_keeps_both_ends():
 def test_thinning_a_year_of_history_leaves_room_for_more():
     times_s = np.concatenate([np.geomspace(1e-3, 3e7, 20_000), 3e7 + np.arange(1, 600) / 10])
     assert len(histories._worth_keeping(times_s)) < 0.6 * histories._MAX_SAMPLES
+
+
+@pytest.mark.parametrize("objective", ["min-power", "max-min"])
+def test_power_has_a_lower_bound_only_where_it_is_the_objective(objective):
+    simulation = simulation_of(unplaced(load("pair"), max_power_w=1e-3), objective=objective)
+    (history := History()).follow_simulation(simulation)
+    outcome = simulation.run(10)
+    power = next(a for a in report_figure(outcome, history).axes if a.get_ylabel() == "power")
+    lines = progress_line(simulation.monitor), verdict_line(outcome)
+    for text in (*lines, " ".join(line.get_label() for line in power.lines)):
+        assert ("lower bound" in text) == (objective == "min-power")
+    assert all(("no design beats" in line) == (objective == "max-min") for line in lines)

@@ -13,9 +13,10 @@ const shortened = (name) => ([...name].length > 10 ? `${[...name].slice(0, 9).jo
 export function drawHistory(picture, now_s) {
   const { history, users, colours } = picture;
   const span = timeSpan(history, now_s);
+  const bound_w = byId("bound-key").hidden ? [] : history.lower_bound_w;
   drawLines("power", history.time_s, span, (value) => withUnit(value, "W"), [
     { values: history.total_power_w, style: { class: "series total" }, name: "transmitted" },
-    { values: history.lower_bound_w, style: { class: "series bound" }, name: "lower bound" },
+    { values: bound_w, style: { class: "series bound" }, name: "lower bound" },
   ]);
   const duals = history.duals.map((values, place) => {
     const user = users[history.users[place]];

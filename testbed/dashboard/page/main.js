@@ -75,6 +75,8 @@ function drawVerdict() {
   setText("detail", verdict.detail);
   setText("total", withUnit(verdict.total_power_w, "W"));
   setText("bound", verdict.lower_bound_w === null ? "∞" : withUnit(verdict.lower_bound_w, "W"));
+  // With max-min the detail gives the margin and its bound, and a bound on power would mislead.
+  byId("bound").parentElement.hidden = byId("bound-key").hidden = verdict.objective === "max-min";
   drawShare("met", users, (user) => user.state === "met");
   drawShare("healthy", nodes, (node) => node.health === "healthy");
   const sizes = [
