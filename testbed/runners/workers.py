@@ -44,6 +44,7 @@ class LocalWorkers:
 
         self._count = count or int(loky.cpu_count())
         self._pool = self._started()
+        self._futures: list[Future[Any]] = []
 
     def count(self) -> int:
         return self._count
@@ -55,13 +56,14 @@ class LocalWorkers:
             self.close()
             self._pool = self._started()
             future = self._pool.submit(function, *arguments)
+        self._futures = [*(each for each in self._futures if not each.done()), future]
         return future
 
     def is_death(self, error: BaseException) -> bool:
         return isinstance(error, BrokenExecutor)
 
     def close(self) -> None:
-        self._pool.shutdown(kill_workers=True)
+        self._pool.shutdown(kill_workers=not all(future.done() for future in self._futures))
 
     def _started(self) -> Any:
         import loky
