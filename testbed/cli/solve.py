@@ -30,6 +30,6 @@ def solve(
     flags = options.checked_flags(admit=admit, objective=objective and objective.value)
     scenario = replace(scenario, settings=scenario.settings.model_copy(update=flags))
     with Progress() as progress:
-        outcome = solved(scenario, tol, margin=margin, progress=progress.say)
+        outcome = solved(scenario, file, tol, margin=margin, progress=progress.say)
     output.deliver(outcome)
     raise typer.Exit(outcome.exit_code)

@@ -10,9 +10,11 @@ from typer import Exit, Option
 
 from cellbeam.errors import printable
 from testbed.cli import options
+from testbed.cli.flag_groups import with_flag_groups
 
 _VARY_HELP = "A scenario key or setting, and its values. Repeat it for a grid."
 _OUT_HELP = "The table. After an interruption, the same command goes on where it stopped."
+_PLOT_HELP = "What to draw. By default total_power_w, or with max-min target_margin_db."
 _DROPS_HELP = "Drop d has seed = d. For a file of draws, all of them by default."
 
 
@@ -21,6 +23,7 @@ class UsingChoice(StrEnum):
     SIMULATE = "simulate"
 
 
+@with_flag_groups
 def sweep(
     file: options.File,
     out: Annotated[Path, Option(metavar="PATH.csv", help=_OUT_HELP)],
@@ -30,7 +33,7 @@ def sweep(
     report: Annotated[
         Path | None, Option(metavar="PATH", help="Draw the curves to a .png, .pdf or .svg.")
     ] = None,
-    plot: Annotated[str, Option(metavar="COLUMN", help="What to draw.")] = "total_power_w",
+    plot: Annotated[str | None, Option(metavar="COLUMN", help=_PLOT_HELP)] = None,
     workers: Annotated[
         int | None, Option(min=1, metavar="N", help="By default, one for each core.")
     ] = None,
@@ -39,13 +42,9 @@ def sweep(
     ] = None,
     extend: Annotated[bool, Option("--extend", help="Add drops to a shorter table.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace what --out holds.")] = False,
-    tol: options.Tol = None,
-    admit: options.Admit = False,
-    objective: options.Objective = None,
-    algorithm: options.Algorithm = None,
-    delay_ms: options.DelayMs = None,
-    jitter_ms: options.JitterMs = None,
-    loss: options.Loss = None,
+    *,
+    method: options.Method,
+    backhaul: options.Backhaul,
     timeout: options.Timeout = None,
 ) -> None:
     """Solve or simulate many drops, at each point of a grid."""
@@ -54,15 +53,7 @@ def sweep(
 
     options.require_seconds("--timeout", timeout)
     sweeping.require_report(report, plot)
-    settings = options.checked_flags(
-        tol=tol,
-        admit=admit,
-        objective=objective and objective.value,
-        algorithm=algorithm and algorithm.value,
-        delay_ms=delay_ms,
-        jitter_ms=jitter_ms,
-        loss=loss,
-    )
+    settings = options.checked_flags(**method, **backhaul)
     if_other = sweeping.if_other(extend, overwrite)
     with ExitStack() as files:
         values = grid.parse_vary(vary or ())

@@ -1,5 +1,6 @@
 """Results as files, in the format that the file's name asks for."""
 
+import re
 from pathlib import Path
 
 from cellbeam.errors import InputError
@@ -14,6 +15,8 @@ from testbed.output.result_formats import WRITERS
 SWEEP_COLUMN = "sweep_id"  # the last of a sweep's table
 
 _SNIFFED_BYTES = 64 * 1024
+# In any order and letter case, since a spreadsheet may have saved it.
+_SWEEP_HEADER = re.compile(r"^(?=.*\bsweep[_ ]id\b)(?=.*\busers[_ ]served\b)", re.I | re.M)
 
 
 def require_writable(path: Path, for_sweep: bool = False) -> None:
@@ -52,6 +55,7 @@ def _input_held(path: Path, for_sweep: bool) -> str | None:
     with path.open("rb") as stream:
         # The header is ASCII, so without its zero bytes it reads the same in any encoding.
         text = stream.read(_SNIFFED_BYTES).replace(b"\0", b"").decode("ascii", errors="ignore")
-    if text.partition("\n")[0].rstrip().endswith(SWEEP_COLUMN):
+    text = text.replace("\r", "\n")
+    if _SWEEP_HEADER.search(text):
         return None if for_sweep else "a sweep's table"
-    return "positions" if is_table_with(text.replace("\r", "\n"), COLUMNS) else None
+    return "positions" if is_table_with(text, COLUMNS) else None

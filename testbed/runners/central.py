@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from cellbeam.errors import InputError
+from cellbeam.errors import InputError, printable
 from cellbeam.scenarios.handover import after_events
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.solver import central as solver
@@ -19,13 +19,13 @@ _REASONS = {
 }
 
 
-def solved(scenario: Scenario, tol: float | None, **options: Any) -> Outcome:
+def solved(scenario: Scenario, source: str, tol: float | None, **options: Any) -> Outcome:
     """The scenario's own `tol` is for a network, so it is not used. `options` are `solve`'s."""
     admit, goal = scenario.settings.admit, scenario.settings.objective
     tol = DEFAULT_TOL if tol is None else tol
     problem, present = after_events(scenario.timeline, scenario.settings.handover_db)
     if not present.any():
-        raise InputError("no user is left after the last event")
+        raise InputError(f"{printable(source)}: no user is left after the last event")
     started_s = time.perf_counter()
     served = problem if present.all() else problem.with_users(present)
     result = solver.solve(served, tol=tol, admit=admit, objective=goal, **options)

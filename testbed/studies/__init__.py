@@ -1,5 +1,6 @@
 """Sweeps: one run for each drop at each point of a grid.
 
 `grid` sets the keys, `plan` lists the runs, `running` does one in a worker, and `table` keeps the
-rows. `summary` and `report` show them, and `sweeping` puts it all together.
+rows in its `layout`. `kept` reads those of an earlier file back, through `records` and `cells`, if
+they have the sweep's `identity`. `summary` and `report` show them, and `sweeping` joins it all.
 """

@@ -1,9 +1,11 @@
 """The keys that a sweep varies, and the scenario at each combination of their values."""
 
 import copy
+import math
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sized
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from cellbeam.scenarios.settings import Settings, Table
 from cellbeam.values import DBM_KEYS
 
 Place = tuple[str | int, ...]  # ("user", 2, "x_m")
+
+MAX_POINTS = 10_000
 
 # A bare key is looked for at the top of the file, and then in these tables in turn.
 _TABLES: dict[str, type[Table]] = {
@@ -34,17 +38,31 @@ _FIXED = {
 
 def parse_vary(options: Iterable[str]) -> dict[str, list[object]]:
     """Reads each `KEY=V1,V2,…`. A value is written as in a scenario, but text needs no quotes."""
-    vary: dict[str, list[object]] = {}
+    vary: dict[str, list[str]] = {}
     for option in options:
         key, equals, values = (part.strip() for part in option.partition("="))
         if not (key and equals) or key in vary:
             cause = "is given twice" if key in vary else "must look like KEY=V1,V2,..."
             raise InputError(printable(f"--vary {option}: {cause}"))
-        words = re.split(r",(?![^\[]*\])", values)  # not inside a list
+        words = _split(values)
         if not all(word.strip() for word in words):
             raise InputError(printable(f"--vary {option}: a value is empty"))
-        vary[key] = [_value(word.strip()) for word in words]
-    return vary
+        vary[key] = words
+    _require_room(vary)
+    return {key: [_value(word.strip()) for word in words] for key, words in vary.items()}
+
+
+def _split(values: str) -> list[str]:
+    """At each comma that is not inside a list."""
+    words: list[list[str]] = []
+    depth = 0
+    for part in values.split(","):
+        if depth <= 0:
+            words.append([])
+            depth = 0
+        words[-1].append(part)
+        depth += part.count("[") - part.count("]")
+    return [",".join(parts) for parts in words]
 
 
 def _value(word: str) -> object:
@@ -58,19 +76,40 @@ def _value(word: str) -> object:
         return word
 
 
+def checked_grid(vary: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
+    grid = {key: checked_values(key, values) for key, values in vary.items()}
+    _require_room(grid)
+    return grid
+
+
+def _require_room(grid: Mapping[str, Sized]) -> None:
+    if math.prod(map(len, grid.values())) > MAX_POINTS:
+        raise InputError(f"the grid has more than {MAX_POINTS:,} points")
+
+
 def checked_values(key: str, values: Iterable[object]) -> list[object]:
     """A key's distinct values, as plain Python ones even if numpy made them."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise InputError(printable(f"{key}: needs a list of values, not {values!r}"))
     plain = [
-        each.tolist() if isinstance(each, np.generic | np.ndarray) else each for each in values
+        each.tolist() if isinstance(each, np.generic | np.ndarray) else each
+        for each in islice(values, MAX_POINTS + 1)
     ]
+    _require_room({key: plain})
     if not plain:
         raise InputError(printable(f"{key}: has no values"))
-    for index, value in enumerate(plain):
-        if value in plain[:index]:
+    seen = set()
+    for value in plain:
+        if (frozen := _frozen(value)) in seen:
             raise InputError(printable(f"{key}: has the value {value} twice"))
+        seen.add(frozen)
     return plain
+
+
+def _frozen(value: object) -> Hashable:
+    if isinstance(value, list | tuple):
+        return tuple(map(_frozen, value))
+    return value if isinstance(value, Hashable) else repr(value)
 
 
 def place_of(key: str) -> Place:

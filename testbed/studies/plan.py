@@ -1,10 +1,8 @@
-"""What a sweep runs: its points, its drops, and the mark that tells it from any other sweep."""
+"""What a sweep runs: its points and its drops."""
 
 import hashlib
 import itertools
-import json
 import logging
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -14,7 +12,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
 
-import cellbeam
 from cellbeam.errors import InputError, printable
 from cellbeam.files.draws import holds_draws, open_draws
 from cellbeam.files.problems import read_problem
@@ -23,13 +20,12 @@ from cellbeam.files.validation import naming, validate
 from cellbeam.loading import located
 from cellbeam.problem import Problem, checked
 from cellbeam.scenarios.scenario import beside, warn_of_degrees, with_positions
-from cellbeam.scenarios.schema import ScenarioFile
-from testbed.studies.grid import Place, checked_values, place_of, with_values
+from cellbeam.scenarios.schema import BaseStation, ScenarioFile, User
+from testbed.studies.grid import Place, checked_grid, checked_values, place_of, with_values
 from testbed.studies.running import Run, Using
 
 SweepSource = Problem | Sequence[Problem] | str | PathLike[str]
 
-MAX_POINTS = 10_000
 MAX_RUNS = 10**8
 _SOLVE_SETTINGS = ("tol", "admit", "objective", "handover_db")
 
@@ -50,6 +46,15 @@ class Point:
     stored: _Stored | None
     tol: float | None
 
+    @property
+    def is_max_min(self) -> bool:
+        return self.file.network.objective == "max-min"
+
+    @property
+    def result_column(self) -> str:
+        """What its objective asks for."""
+        return "target_margin_db" if self.is_max_min else "total_power_w"
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -65,18 +70,12 @@ class Plan:
         return list(self.points[0].values)
 
     @property
+    def result_columns(self) -> set[str]:
+        return {point.result_column for point in self.points}
+
+    @property
     def run_count(self) -> int:
         return self.drops * len(self.points)
-
-    def sweep_id(self) -> str:
-        """A digest of all that decides a row, which does not include where the files lie."""
-        points = [
-            (point.values, point.file.model_dump(exclude={"problem", "seed"}), point.tol)
-            for point in self.points
-        ]
-        digests = [point.stored and point.stored.digest for point in self.points]
-        text = json.dumps([cellbeam.__version__, self.using, self.timeout_s, points, digests])
-        return f"s{hashlib.sha256(text.encode()).hexdigest()[:15]}"  # never a number
 
     def runs(self, is_done: Callable[[int, int], bool]) -> Iterator[Run]:
         """Drop by drop, so that an unfinished sweep covers every point alike."""
@@ -84,9 +83,28 @@ class Plan:
             for number, point in enumerate(self.points):
                 if not is_done(drop, number):
                     stored = point.stored.problem(drop) if point.stored else None
-                    yield Run(
-                        drop, number, point.file, stored, self.using, point.tol, self.timeout_s
-                    )
+                    how = self.using, point.tol, self.timeout_s
+                    yield Run(self.source, drop, number, point.file, stored, *how)
+
+
+class _Positions:
+    """Reads a file of positions once, however many points use it."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._nodes: dict[object, tuple[list[BaseStation], list[User]]] = {}
+
+    def added_to(self, file: ScenarioFile) -> ScenarioFile:
+        if file.positions is None:
+            return file
+        # The file's base stations are numbered after the scenario's own.
+        bs_count = file.layout.site_count * file.layout.sectors if file.layout else len(file.bs)
+        if (key := (file.positions, file.positions_sheet, bs_count)) not in self._nodes:
+            placed = with_positions(file, self._folder)
+            self._nodes[key] = placed.bs[len(file.bs) :], placed.user[len(file.user) :]
+        base_stations, users = self._nodes[key]
+        nodes = {"bs": [*file.bs, *base_stations], "user": [*file.user, *users]}
+        return file.model_copy(update=nodes | {"positions": None, "positions_sheet": None})
 
 
 def planned(
@@ -101,20 +119,18 @@ def planned(
     """Every point is checked before any is run. `files` keeps a file of draws open."""
     if using not in get_args(Using):
         raise InputError(f"using: must be 'solve' or 'simulate', not {using!r}")
-    grid = {key: checked_values(key, values) for key, values in vary.items()}
-    if math.prod(map(len, grid.values())) > MAX_POINTS:
-        raise InputError(f"the grid has more than {MAX_POINTS:,} points")
+    grid = checked_grid(vary)
     fixed = {key: checked_values(key, [value])[0] for key, value in settings.items()}
     places = _places([*grid, *fixed], using)
     name, data, folder, stores = _opened(source, files)
-    points = []
+    points, positions = [], _Positions(folder)
     for combination in itertools.product(*grid.values()):
         values = dict(zip(grid, combination, strict=True))
         changes = {places[key]: value for key, value in (values | fixed).items()}
         label = ", ".join(f"{key}={value}" for key, value in values.items()) or name
         file = validate(ScenarioFile, with_values(data, changes), label)
         with naming(name):
-            file = with_positions(file, folder)
+            file = positions.added_to(file)
             if file.problem is not None and file.problem not in stores:
                 stores[file.problem] = _from_file(beside(folder, "problem", file.problem), files)
         tol = file.network.tol if ("network", "tol") in changes else None

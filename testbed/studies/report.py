@@ -67,7 +67,8 @@ def report_figure(table: Path, plan: Plan, column: str) -> Figure:
         ylim=(0, 1.04),
     )
     known = samples.values[np.isfinite(samples.values)]
-    if known.size and known.min() > 0 and known.max() > 30 * known.min():
+    is_wide = known.size and known.min() > 0 and known.max() > 30 * known.min()
+    if is_wide and not column.endswith("_db"):
         mean.set_yscale("log")
         cdf.set_xscale("log")
     if 1 < len(curves) <= _MAX_CURVES:

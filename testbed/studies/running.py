@@ -26,10 +26,12 @@ MEASURES = (
     "reason",
 )
 ANSWERED = ("optimal", "feasible")
+STATUSES = (*ANSWERED, "infeasible", "not_converged", "failed")
 
 
 @dataclass(frozen=True)
 class Run:
+    source: str  # its name, for messages
     drop: int
     point: int
     file: ScenarioFile
@@ -43,7 +45,7 @@ def measure(run: Run) -> Measures:
     try:
         scenario = build_scenario(run.file.model_copy(update={"seed": run.drop}), stored=run.stored)
         if run.using == "solve":
-            return _measures(solved(scenario, run.tol, conflict=False), run.using)
+            return _measures(solved(scenario, run.source, run.tol, conflict=False), run.using)
         return _measures(_simulated(scenario, run), run.using)
     except Exception as error:  # one bad drop must not cost the others
         return failed(error)

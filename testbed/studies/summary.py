@@ -10,43 +10,48 @@ from rich.text import Text
 
 from cellbeam.errors import printable
 from testbed.studies.plan import Plan
-from testbed.studies.running import ANSWERED
+from testbed.studies.running import ANSWERED, STATUSES
 from testbed.studies.table import read_rows
 
-_STATUSES = (*ANSWERED, "infeasible", "not_converged", "failed")
 _MAX_POINTS = 40
 _WIDTH = 200
+_HEADINGS = {"total_power_w": "mean power (W)", "target_margin_db": "mean margin (dB)"}
 
 
 @dataclass
 class Tally:
     statuses: Counter[str] = field(default_factory=Counter)
-    power_sum_w: float = 0.0
+    result_sum: float = 0.0
+    result_count: int = 0
     first_failure: str = ""
 
 
 def tallies(path: Path, plan: Plan) -> list[Tally]:
     found = [Tally() for _ in plan.points]
     for row in read_rows(path):
-        tally = found[int(row["point"])]
+        tally, point = found[int(row["point"])], plan.points[int(row["point"])]
         tally.statuses[row["status"]] += 1
-        tally.power_sum_w += float(row["total_power_w"] or 0)
+        if row["status"] in ANSWERED and (result := row[point.result_column]):
+            tally.result_sum += float(result)
+            tally.result_count += 1
         if row["status"] == "failed" and not tally.first_failure:
             tally.first_failure = f"drop {row['drop']}: {row['reason']}"
     return found
 
 
 def print_summary(plan: Plan, found: list[Tally]) -> None:
-    statuses = [name for name in _STATUSES if any(tally.statuses[name] for tally in found)]
+    statuses = [name for name in STATUSES if any(tally.statuses[name] for tally in found)]
     table = Table(box=None, pad_edge=False)
-    for heading in (*plan.keys, *statuses, "mean power (W)", "over drops"):
+    results = [name for name in _HEADINGS if name in plan.result_columns]
+    for heading in (*plan.keys, *statuses, *(_HEADINGS[name] for name in results), "over drops"):
         table.add_column(Text(printable(heading)), justify="right", overflow="fold")
     for point, tally in zip(plan.points[:_MAX_POINTS], found, strict=False):
-        answered = sum(tally.statuses[name] for name in ANSWERED)
+        answered = tally.result_count
+        mean = f"{tally.result_sum / answered:.4g}" if answered else ""
         table.add_row(
             *(Text(printable(str(value))) for value in point.values.values()),
             *(str(tally.statuses[name]) for name in statuses),
-            f"{tally.power_sum_w / answered:.4g}" if answered else "",
+            *(mean if name == point.result_column else "" for name in results),
             f"{answered} of {plan.drops}",
         )
     console = Console(highlight=False, markup=False, emoji=False)

@@ -34,7 +34,7 @@ def sweep(
     using: Using = "solve",
     out: str | PathLike[str] | None = None,
     report: str | PathLike[str] | None = None,
-    plot: str = "total_power_w",
+    plot: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     timeout_s: float | None = None,
@@ -51,7 +51,8 @@ def sweep(
         drops: how many. By default all the draws, where there are any.
         using: "solve" or "simulate".
         out: a `.csv` file that keeps each row, so that the same call goes on where it stopped.
-        report: a `.png`, `.pdf` or `.svg` file, which shows the column `plot`.
+        report: a `.png`, `.pdf` or `.svg` file, which shows the column `plot`: by default
+            `total_power_w`, or with max-min `target_margin_db`.
         workers: how many processes. By default one for each core.
         scheduler: a Dask scheduler's address, to use its workers instead.
         timeout_s: virtual seconds for each simulation.
@@ -85,8 +86,8 @@ def if_other(extend: bool, overwrite: bool) -> IfOther:
     return "extend" if extend else "overwrite" if overwrite else "refuse"
 
 
-def require_report(path: Path | None, column: str) -> None:
-    if column not in _NUMBERS:
+def require_report(path: Path | None, column: str | None) -> None:
+    if column is not None and column not in _NUMBERS:
         raise InputError(f"plot: must be one of {', '.join(_NUMBERS)}, not {column!r}")
     if path is not None:
         require_drawable(path)
@@ -110,11 +111,12 @@ def fill(path: Path, plan: Plan, count: int | None, scheduler: str | None, other
     return kept
 
 
-def draw(table: Path, plan: Plan, column: str, path: Path | None) -> None:
+def draw(table: Path, plan: Plan, column: str | None, path: Path | None) -> None:
     if path is not None:
         from testbed.studies.report import write_report  # matplotlib is slow to load
 
-        write_report(table, plan, column, path)
+        usual = "total_power_w" if len(plan.result_columns) > 1 else plan.points[0].result_column
+        write_report(table, plan, column or usual, path)
 
 
 def _columns(path: Path, plan: Plan) -> dict[str, NDArray[Any]]:

@@ -1,6 +1,7 @@
 """`cellbeam sweep` and `testbed.sweep`, on this machine's cores."""
 
 import csv
+import itertools
 import os
 import shutil
 import signal
@@ -9,6 +10,7 @@ import sys
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -17,6 +19,7 @@ from numpy.testing import assert_allclose
 
 import testbed
 from cellbeam import InputError, import_draws, load, solve
+from cellbeam.scenarios import scenario
 from testbed.runners.workers import LocalWorkers, WorkerDied, run_all
 from testbed.studies.plan import planned
 from testbed.studies.report import mean_with_band, report_figure
@@ -198,6 +201,59 @@ def test_a_bad_grid_is_refused_before_any_run(vary, cause):
     done = cellbeam_here(*SMALL, "--vary", vary)
     assert (done.code, cause in done.err) == (2, True), done.err
     assert not Path("t.csv").exists()
+
+
+def test_a_huge_grid_is_refused_before_its_values_are_read():
+    with mock.patch("testbed.studies.grid._value", side_effect=AssertionError):
+        done = cellbeam_here(*SMALL, "--vary", f"noise_w={','.join(map(str, range(60_000)))}")
+    assert (done.code, "more than 10,000 points" in done.err) == (2, True)
+    with pytest.raises(InputError, match="more than 10,000 points"):
+        testbed.sweep("s.toml", {"noise_w": itertools.count(1)}, drops=1)
+
+
+def test_each_file_of_positions_is_read_once():
+    for name, x_m in (("a.csv", 100), ("b.csv", 200)):
+        Path(name).write_text(f"kind,x_m,y_m\nbs,0,0\nuser,{x_m},0\n")
+    Path("s.toml").write_text('positions = "a.csv"\n[[user]]\nx_m = 1\ny_m = 50\n')
+    vary = {"positions": ["a.csv", "b.csv"], "user[0].x_m": [5, 6]}
+    with mock.patch.object(scenario, "read_positions", wraps=scenario.read_positions) as reading:
+        plan = planned("s.toml", vary, 1, "solve", {}, None, ExitStack())
+    assert reading.call_count == 2
+    places = [[user.x_m for user in point.file.user] for point in plan.points]
+    assert places == [[5, 100], [6, 100], [5, 200], [6, 200]]
+
+
+def test_its_end_is_quiet_with_neither_psutil_nor_pgrep():
+    Path("psutil.py").write_text("raise ImportError")
+    bare = os.environ | {"PATH": "", "PYTHONPATH": str(Path.cwd())}
+    words = command("cellbeam", *SMALL)
+    done = subprocess.run(words, capture_output=True, text=True, env=bare, timeout=60)
+    assert done.returncode == 0
+    assert [line for line in done.stderr.splitlines() if " of 8 runs" not in line] == []
+
+
+def test_max_min_is_shown_by_its_margin():
+    capped = *SMALL[:2], *SMALL[4:], "--vary", "max_power_dbm=5"
+    with mock.patch("testbed.studies.report.write_report") as drawing:
+        summary = succeed(*capped, "--objective", "max-min", "--report", "r.png")
+        succeed(*capped, "--objective", "max-min", "--report", "r.png", "--plot", "total_power_w")
+    assert [call.args[2] for call in drawing.mock_calls] == ["target_margin_db", "total_power_w"]
+    margin_db = np.mean([float(row["target_margin_db"]) for row in rows()])
+    assert "mean margin (dB)" in summary and "power (W)" not in summary
+    assert f" {margin_db:.4g} " in summary
+    both = succeed(*capped, "--vary", "objective=min-power,max-min", "--overwrite").splitlines()
+    assert "mean power (W)  mean margin (dB)" in both[0]
+    assert f" {margin_db:.4g} " in both[2]
+
+
+def test_a_scenario_that_ends_with_no_user_is_named():
+    Path("s.toml").write_text(
+        "bs = [{x_m = 0, y_m = 0}]\nuser = [{x_m = 50, y_m = 0}]\n"
+        'event = [{at_s = 1, user = 0, action = "leave"}]'
+    )
+    cause = "s.toml: no user is left after the last event"
+    assert cellbeam_here("solve", "s.toml").err == f"cellbeam: {cause}\n"
+    assert testbed.sweep("s.toml", drops=1, workers=1)["reason"].tolist() == [cause]
 
 
 def test_a_script_needs_no_main_guard():
