@@ -114,8 +114,8 @@ class KeptRows:
         self._versions.add(layout.versions[sweep_id])
         kept = {
             **self._cells.measures(row, simulated, max_min),
-            "source": row["source"],
-            "settings": row["settings"],
+            "source": row["source"].strip(),
+            "settings": row["settings"].strip(),
             "drops": drops,
             "cellbeam_version": layout.versions[sweep_id],  # a spreadsheet may see a date in it
             SWEEP_COLUMN: sweep_id,
