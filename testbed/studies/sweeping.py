@@ -26,6 +26,13 @@ _TEXT = ("status", "reason")
 _NUMBERS = tuple(name for name in MEASURES if name not in _TEXT)
 
 
+class _Unchosen(str):
+    """A default that reads as the released one, but can be told from the same word when given."""
+
+
+_USUAL_PLOT = _Unchosen("total_power_w")
+
+
 def sweep(
     source: SweepSource,
     vary: Mapping[str, Iterable[object]] | None = None,
@@ -34,7 +41,7 @@ def sweep(
     using: Using = "solve",
     out: str | PathLike[str] | None = None,
     report: str | PathLike[str] | None = None,
-    plot: str | None = None,
+    plot: str = _USUAL_PLOT,
     workers: int | None = None,
     scheduler: str | None = None,
     timeout_s: float | None = None,
@@ -76,7 +83,7 @@ def sweep(
         drawing = None if report is None else Path(report)
         require_report(drawing, plot)
         fill(Path(out), plan, workers, scheduler, if_other(extend, overwrite))
-        draw(Path(out), plan, plot, drawing)
+        draw(Path(out), plan, None if plot is _USUAL_PLOT else plot, drawing)
         return _columns(Path(out), plan)
 
 

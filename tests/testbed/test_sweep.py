@@ -237,7 +237,11 @@ def test_max_min_is_shown_by_its_margin():
     with mock.patch("testbed.studies.report.write_report") as drawing:
         summary = succeed(*capped, "--objective", "max-min", "--report", "r.png")
         succeed(*capped, "--objective", "max-min", "--report", "r.png", "--plot", "total_power_w")
-    assert [call.args[2] for call in drawing.mock_calls] == ["target_margin_db", "total_power_w"]
+        same = {"drops": 4, "objective": "max-min", "out": "t.csv", "report": "r.png"}
+        testbed.sweep("s.toml", {"max_power_dbm": [5]}, **same)
+        testbed.sweep("s.toml", {"max_power_dbm": [5]}, plot="total_power_w", **same)
+    drawn = [call.args[2] for call in drawing.mock_calls]
+    assert drawn == ["target_margin_db", "total_power_w"] * 2
     margin_db = np.mean([float(row["target_margin_db"]) for row in rows()])
     assert "mean margin (dB)" in summary and "power (W)" not in summary
     assert f" {margin_db:.4g} " in summary
