@@ -79,8 +79,10 @@ def problem_in(file: ArrayFile) -> Problem:
 
 
 def _read_array(file: ArrayFile) -> Links:
-    if "link_R" in file.entries:
+    if file.entries.keys() >= {*LINK_KEYS}:
         raise InputError("holds both R and link_R; keep one")
+    if "link_R" in file.entries:  # in a file older than that key, it is the user's own
+        logging.getLogger("cellbeam").warning("warning: the file's link_R is ignored beside R")
     array = require_array(file.entries["R"])
     shape = fitted(array.shape, 4) if file.kind == "mat" else array.shape
     channels.check_shape(shape)

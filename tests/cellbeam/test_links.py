@@ -136,3 +136,10 @@ def test_a_start_that_hides_the_best_beam_does_not_mislead():
     signals = np.diag(np.arange(1.0, 49)).astype(complex)[None]
     tops, beams = pencil.top_eigenpairs(np.eye(48)[None] + 0j, signals, slice(1), signals[:, 3])
     assert (tops[0], abs(beams[0, -1])) == pytest.approx((48, 1))
+
+
+def test_a_users_own_link_r_beside_r_is_ignored_with_a_warning(tmp_path, caplog):
+    arrays = {"R": np.ones((1, 1, 1, 1)), "serving_bs": [0], "sinr_target_db": 0, "noise_w": 2.0}
+    np.savez(tmp_path / "own.npz", link_R=[5.0], **arrays)
+    assert solve(load(tmp_path / "own.npz")).total_power_w == pytest.approx(2.0)
+    assert "link_R is ignored" in caplog.text
