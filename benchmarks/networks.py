@@ -10,6 +10,8 @@ from cellbeam.scenarios.settings import Settings
 from testbed.runners.simulator import Simulation
 
 DELAY_MS = 20
+# The impairment of each, and how many times the delays it is allowed.
+BACKHAULS = {"clean": ({}, 1), "rough": ({"loss": 0.2, "jitter_ms": 10}, 3)}
 
 
 def hexagonal_drop(seed, cells, users_per_cell, antennas, sinr_target_db, **channel):

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from bsnode.duals import DualThread
-from bsnode.steering import tuning
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.link import Link
 from protocol.peers import bs_index
 from protocol.wire.messages import DualUpdate
 from protocol.wire.sheet import Sheet
+
+ANSWER_S = 1.0  # then a neighbour is left out, so that a dead one holds nobody up
+_GUESSED_ROUND_S = 0.1  # until a round trip has been measured
 
 
 @dataclass(frozen=True)
@@ -21,8 +23,11 @@ class Neighbourhood:
     live: Mapping[int, DualUpdate] = field(default_factory=dict)  # of those that are not silent
     is_awaited: bool = False  # someone has not yet had time to answer
     has_outsider: bool = False  # someone takes part, but shares no sheet or has fallen silent
-    is_sending_matrices: bool = False
     round_s: float = 0.0  # for news to reach the slowest of them and be used
+
+    def without_sheets(self) -> "Neighbourhood":
+        live = {bs: u.model_copy(update={"sheet": None}) for bs, u in self.live.items()}
+        return replace(self, live=live, has_outsider=True)
 
 
 @dataclass(frozen=True)
@@ -46,37 +51,41 @@ class Backhaul:
         self._standing: object = None
         self._listeners: set[str] = set()
         self._behind: set[str] = set()  # those with no news since the last survey
-        self._round_ends_s = -math.inf
+        self.next_round_s = self._guessed_s = -math.inf
         self._duals: list[float] = []
 
-    def take(self, peer: str, update: DualUpdate) -> None:
+    def take(self, peer: str, update: DualUpdate, now_s: float) -> None:
         self.heard[peer] = update
         self._behind.discard(peer)
+        # The first answer shows roughly what a round takes, long before a round trip does.
+        self.next_round_s = min(self.next_round_s, now_s + (now_s - self._guessed_s) / 4)
 
     @property
     def round_ends_s(self) -> float:
         """A step on the shared model is worth taking once all have answered, or had time to."""
-        return self._round_ends_s if self._behind else -math.inf
+        return self.next_round_s if self._behind else -math.inf
 
     def survey(self, dual: DualThread, now_s: float) -> Neighbourhood:
         """Begins a round."""
         self._answer_by_s = {
-            name: self._answer_by_s.get(name, now_s + tuning.ANSWER_S) for name in dual.own.forwards
+            name: self._answer_by_s.get(name, now_s + ANSWER_S) for name in dual.own.forwards
         }
         self._standing = live, awaited, mute = self._sorted(now_s)
         self._listeners = {*live, *awaited, *mute} & self._answer_by_s.keys()
         links = [self._link(name) for name in (*live, *awaited, *mute)]
         trips_s = [link.round_trip_s for link in links if link.round_trip_s is not None]
-        slowest_s = max(trips_s) / 2 if trips_s else tuning.GUESSED_ROUND_S * bool(links)
+        slowest_s = max(trips_s) / 2 if trips_s else _GUESSED_ROUND_S * bool(links)
         round_s = slowest_s + self._settings.dual_period_s
-        self._behind, self._round_ends_s = {*live, *awaited}, now_s + round_s
+        self._behind, self.next_round_s = {*live, *awaited}, now_s + round_s
+        if self._settings.objective == "max-min":  # it has no other form, so a last sheet serves
+            live, mute = list(self.heard), []
+        self._guessed_s = -math.inf if trips_s else now_s
         sharing = [name for name in live if self.heard[name].sheet is not None]
         return Neighbourhood(
             heard=self.heard,
             live={bs_index(name): self.heard[name] for name in live},
             is_awaited=bool(awaited),
             has_outsider=bool(mute) or len(sharing) < len(self.heard),
-            is_sending_matrices=any(link.outbox.has_unacked_matrices for link in links),
             round_s=round_s,
         )
 

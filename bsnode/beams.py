@@ -8,19 +8,13 @@ from cellbeam.arrays import Complexes, Floats, Mask
 from cellbeam.scenarios.settings import Algorithm
 
 
-class Proof(NamedTuple):
-    """The duals that proved an overload, and the share of the targets that they stood for."""
-
-    weights: Floats
-    share: float
-
-
 class Aim(NamedTuple):
     """What power control is to reach."""
 
     share: float = 1.0  # of each user's target
     planned_w: Floats | None = None  # what the shared model expects that to take
-    proof: Proof | None = None  # where the duals have since come down to a bounded power
+    # The duals that proved an overload and their share, where they have since come down.
+    proof: tuple[Floats, float] | None = None
 
 
 class Served(NamedTuple):
@@ -40,7 +34,7 @@ class Served(NamedTuple):
 def update_beams(algorithm: Algorithm, dual: DualThread, aim: Aim) -> Served:
     # The other algorithms find their beams along with their duals.
     if algorithm == "paper" and dual.own.ids:
-        dual.beams = dual.own.cell.paper_beams(dual.outside, dual.duals, dual.beams)
+        dual.beams = dual.cell.paper_beams(dual.outside, dual.duals, dual.beams)
     return Served(
         dual.own,
         dual.beams,

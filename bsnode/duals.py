@@ -6,9 +6,10 @@ import numpy as np
 
 from bsnode.csi import ForeignUsers, OwnUsers
 from cellbeam.arrays import Complexes, Floats, Indices, Mask, from_db
+from cellbeam.engine.curvature import beam_curvature
 from cellbeam.maths import packed
+from cellbeam.maths.cell import Cell
 from cellbeam.maths.coupling import SMALLEST_GAIN
-from cellbeam.maths.pricing import beam_curvature
 from cellbeam.scenarios.settings import Settings
 from protocol.peers import bs_index
 from protocol.wire.fields import MAX_VALUE
@@ -30,7 +31,7 @@ class DualThread:
         self._max_duals: Floats = np.empty(0)  # [C]
         self._ceiling: Floats = np.empty(0)  # [K]
         self._gains: tuple[Complexes, Floats] | None = None
-        self.own = own
+        self.own, self.cell, self.noise_w = own, own.cell, own.noise_w  # the last two, corrected
         self.keys: Indices = user_keys(bs, ())  # [C]
         self.columns = b""  # each of them with the digest of its matrix
         self.price = 1.0  # of a watt at this BS: above 1 while its cap binds
@@ -79,6 +80,11 @@ class DualThread:
         self._max_duals = np.minimum(most, MAX_VALUE)
         self._ceiling = np.minimum(own.lone_duals * from_db(self._settings.ceiling_db), MAX_VALUE)
 
+    def correct(self, factors: Floats, extra_w: Floats) -> None:
+        """Call it after `use_csi`, with a factor on each target and an addition to each noise."""
+        self.cell = Cell(self.own.cell.correlations, self.own.cell.targets * factors)
+        self.noise_w = self.own.noise_w + extra_w
+
     def reported(self, heard: Mapping[str, DualUpdate]) -> Floats:
         """`[C]`: its own duals, and the others as their BSs last sent them."""
         return np.concatenate([self.duals, *(heard[name].duals for name in self._foreign)])
@@ -88,7 +94,7 @@ class DualThread:
         self._take(weights, price)
         if not self.own.ids:
             return
-        cell = self.own.cell
+        cell = self.cell
         if self._settings.algorithm == "paper":
             self.duals[:] = np.minimum(cell.paper_duals(self.outside, self.duals), self._ceiling)
         else:
@@ -100,28 +106,20 @@ class DualThread:
         self._take(weights, price)
         self.pinned = np.zeros(len(self.own.ids), dtype=bool)
         if self.own.ids:
-            self.beams = self.own.cell.best_beams(self.outside, self.duals, self.beams)
+            self.beams = self.cell.best_beams(self.outside, self.duals, self.beams)
 
     def needs(self) -> Floats:
         """`[K]`: the duals that these beams call for, with no ceiling."""
         weighted = self.gains * self.weights
         np.fill_diagonal(weighted, 0.0)
         own_gains = np.maximum(self.gains.diagonal(), SMALLEST_GAIN)
-        return np.asarray(self.own.cell.targets * (self.price + weighted.sum(axis=1)) / own_gains)
+        return np.asarray(self.cell.targets * (self.price + weighted.sum(axis=1)) / own_gains)
 
-    def strains(self) -> Floats:
-        """`[K]`: what each dual would be with no ceiling, over its ceiling."""
-        if not self.pinned.any():
-            return self.duals / self._ceiling
-        cell = self.own.cell
-        beams = cell.best_beams(self.outside, self.duals, self.beams)
-        return cell.dual_coupling(self.outside, beams).need(self.duals) / self._ceiling
-
-    def curvature(self, moves: Floats, pays: Floats, power_w: Floats) -> Floats:
-        """`[F, F]`, given how the duals `[C, F]` follow F prices, and which `[F]` is its own."""
+    def curvature(self, moves: Floats, charges: Floats, power_w: Floats) -> Floats:
+        """`[F, F]`, given how the duals `[C, F]` and its beams' costs `[K, F]` follow F prices."""
         cell, beams = self.own.cell, self.beams
         changes = packed.unpack(moves.T @ self.links)  # of the covariance, with each price
-        pulls = (changes @ beams.T).T + beams[:, :, None] * (self.price * pays)
+        pulls = (changes @ beams.T).T + beams[:, :, None] * charges[:, None, :]
         covariance = cell.covariance(self.outside, self.duals)[None]
         return beam_curvature(cell.correlations, covariance, beams, pulls, power_w, self.price)
 

@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 from bsnode.backhaul import Backhaul
 from bsnode.beams import update_beams
-from bsnode.change import relative_change
 from bsnode.checks import check_backhaul, check_feedback, check_matrices
 from bsnode.csi import CsiThread
 from bsnode.duals import DualThread
+from bsnode.helm import Helm
 from bsnode.power import PowerThread
 from bsnode.restart import KeptDuals, RestartWait
 from bsnode.statement import Stater
-from bsnode.steering.steering import State, Steering
+from bsnode.steering.states import Mode
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.link import Link
 from protocol.node import Node
@@ -32,7 +32,6 @@ from protocol.wire.messages import (
     Transmission,
 )
 from protocol.wire.packing import pack_beams
-from protocol.wire.sheet import MAX_SHEETS
 
 
 class BaseStation(Node):
@@ -62,9 +61,9 @@ class BaseStation(Node):
         )
         self.csi = CsiThread(index, antennas, peers, coordinates, first_revision % 2**31)
         self.dual = DualThread(index, settings, self.csi.own)
-        self.steering = Steering(index, settings, max_power_w or math.inf, self._station_count())
-        self.served = update_beams(settings.algorithm, self.dual, self.steering.aim)
-        self.power = PowerThread(settings, antennas, first_revision)
+        self.helm = Helm(index, settings, max_power_w)
+        self.served = update_beams(settings.algorithm, self.dual, self.helm.aim)
+        self.power = PowerThread(settings, antennas, first_revision, max_power_w or math.inf)
 
         self._backhaul = Backhaul(settings, self.link)
         self._stater = Stater(settings, max_power_w)
@@ -76,25 +75,27 @@ class BaseStation(Node):
         self._air_due_s = -math.inf
 
         self._demands: dict[str, PowerDemand] = {}
-        self._settled = True
+        self._settled, self._holds_air, self._cause = True, False, "it has just started"
+        self._still_s, self._due_s, self._most_w = -math.inf, math.inf, math.inf
+        self._moved = -math.inf, 0.0  # until when the last change of the duals tells, and its size
 
     def use_peers(self, peers: Mapping[str, Peer]) -> None:
         super().use_peers(peers)
         self.csi.use_peers(self.peers)
-        self.steering.can_widen = self._station_count() <= MAX_SHEETS
         self._dual_pace.wake()
 
     def describe(self, now_s: float) -> dict[str, Any]:
         on_air = self.power.on_air
         return super().describe(now_s) | {
             "users": on_air.users,
-            "barred": sorted(self.steering.admission.barred),
+            "barred": sorted(self.helm.state.barred),
+            "state": self.helm.state.mode.value,
+            "cause": self._cause,
+            "price": self.dual.price,
+            "view": len(self.helm.view.sheets) if self.helm.view else 1,
             "power_w": float(on_air.power_w.sum()),
             "round_trip_s": self._round_trips_s(now_s),
         }
-
-    def _station_count(self) -> int:
-        return len({self.name, *(peer.name for peer in self.peers.values() if peer.role == "bs")})
 
     def _round_trips_s(self, now_s: float) -> dict[str, float]:
         oldest_s = now_s - self.settings.silence_s
@@ -133,17 +134,22 @@ class BaseStation(Node):
             if isinstance(message, PowerDemand):
                 self._demands[link.peer] = message
                 self._power_pace.wake()
+                if self.helm.wants_measurements:
+                    due_s = max(
+                        self._backhaul.next_round_s, link.heard_s + self.settings.power_period_s
+                    )
+                    self._dual_pace.wake(due_s)
                 if self.peers[link.peer].users is None:
                     self._report_change()
                 continue
             if isinstance(message, DualUpdate):
                 if self._kept.release(link.peer):
                     self._drop_values(link.peer)
-                self._backhaul.take(link.peer, message)
+                self._backhaul.take(link.peer, message, link.heard_s)
             elif isinstance(message, Attach):
                 self._restart_wait.expect(self.csi.neighbours_in(message))
             self.csi.note_news(link.peer, message)
-            waits = self.is_backhaul(link.peer) and self.steering.state is not State.PLAIN
+            waits = self.is_backhaul(link.peer) and self.helm.shares_sheets
             self._dual_pace.wake(self._backhaul.round_ends_s if waits else -math.inf)
 
     def _work(self, now_s: float) -> float:
@@ -151,7 +157,7 @@ class BaseStation(Node):
             return wait_until_s
         for peer in self._kept.take_expired(now_s):
             self._drop_values(peer)
-        if self._backhaul.has_changed(now_s) or now_s >= self.steering.due_s:
+        if self._backhaul.has_changed(now_s) or now_s >= self._due_s:
             self._dual_pace.wake()
         if self._dual_pace.take_turn(now_s):
             self._update_duals(now_s)
@@ -160,7 +166,7 @@ class BaseStation(Node):
             self._update_powers(now_s)
         if now_s >= self._air_due_s:
             self._transmit(now_s)
-        if (steering_s := self.steering.due_s) <= now_s:
+        if (steering_s := self._due_s) <= now_s:
             self._dual_pace.wake()
             steering_s = math.inf
         self._judge_settled(now_s)
@@ -169,62 +175,70 @@ class BaseStation(Node):
         return min(*times_s, *(pace.due_s for pace in paces))
 
     def _update_csi(self) -> bool:
-        admission, before = self.steering.admission, self.csi.own.attached
-        if not self.csi.update(self.links, admission.left_out):
+        state, before = self.helm.state, self.csi.own.attached
+        if not self.csi.update(self.links, state.barred - {state.candidate}):
             return False
         if (attached := self.csi.own.attached).keys() != before.keys():
             self._inform("users", f"serving users {sorted(attached)}")
-        admission.note_attached({user: target for user, (_, target) in attached.items()})
-        self.csi.update(self.links, admission.left_out)  # that may have ended a trial
         self.dual.use_csi(self.csi.own, self.csi.foreign)
         return True
 
     def _update_duals(self, now_s: float) -> None:
-        steering, backhaul, admission = self.steering, self._backhaul, self.steering.admission
-        barred, deciding, duals = admission.barred, admission.deciding, self.dual.duals
-        held, new_csi = steering.holds_air, self._update_csi()
-        around = backhaul.survey(self.dual, now_s)
-        steering.step(self.dual, around, now_s, new_csi)
-        # A decision on whom to serve goes out in this same round.
-        while admission.left_out != self.csi.left_out:
-            new_csi = self._update_csi()
-            steering.step(self.dual, around, now_s, new_csi)
-        backhaul.send(self.dual, steering.statement, new_duals=steering.change > 0)
+        helm, backhaul, new_csi = self.helm, self._backhaul, self._update_csi()
+        standing = helm.state.barred, helm.state.mode, self.helm.is_deciding
+        around, is_new = backhaul.survey(self.dual, now_s), new_csi
+        while True:  # a decision on whom to serve goes out in this same round
+            mode, effects = helm.state.mode, helm.turn(self.dual, self.power, around, now_s, is_new)
+            if effects.cause is not None:
+                self._cause = effects.cause.value
+                self._inform("state", f"{mode.value} to {helm.state.mode.value}: {self._cause}")
+            if not (is_new := self._update_csi()):
+                break
+            new_csi = True
+        backhaul.send(self.dual, helm.statement, new_duals=effects.change > 0)
         if new_csi:
             backhaul.forward_matrices(self.dual)
-        # The paper's update takes many steps to solve even its own cell.
-        quiet = self.settings.quiet_change / 100
-        if self.settings.algorithm == "paper" and relative_change(duals, self.dual.duals) > quiet:
-            self._dual_pace.wake()
-        if admission.barred != barred:
-            self._inform("admission", f"leaving out users {sorted(admission.barred)}")
-        if (admission.barred, admission.deciding) != (barred, deciding):
+        held, self._still_s, self._due_s = self._holds_air, effects.still_s, effects.due_s
+        self._holds_air = helm.state.holds_air or any(u.trying for u in around.live.values())
+        self._most_w = effects.most_w
+        if effects.change:
+            self._moved = now_s + 1.5 * around.round_s, effects.change
+            if self.settings.algorithm == "paper":  # it takes many steps to solve even its own cell
+                self._dual_pace.wake()
+        if helm.state.barred != standing[0]:
+            self._inform("admission", f"leaving out users {sorted(helm.state.barred)}")
+        if (helm.state.barred, helm.state.mode, self.helm.is_deciding) != standing:
             self._report_change()
-        if steering.change or steering.aim is not self.served.aim or held != steering.holds_air:
+        if effects.change or helm.aim is not self.served.aim or held != self._holds_air:
             self._beam_pace.wake()
         self._power_pace.wake()
 
     def _update_beams(self, now_s: float) -> None:
         own, is_turn = self.dual.own, self._beam_pace.take_turn(now_s)
-        barred = self.steering.admission.barred
+        barred = self.helm.state.barred
         admitted = tuple(user for user in own.ids if user not in barred)
         # Those who have just come cannot wait for the next turn: they have no beams at all.
-        is_due = admitted != self.served.users.ids or (is_turn and not self.steering.holds_air)
+        is_due = admitted != self.served.users.ids or (is_turn and not self._holds_air)
         if is_due and admitted == own.ids:
-            self.served = update_beams(self.settings.algorithm, self.dual, self.steering.aim)
+            self.served = update_beams(self.settings.algorithm, self.dual, self.helm.aim)
             self._power_pace.wake()
             self._report_change()
 
     def _update_powers(self, now_s: float) -> None:
-        steering, power, unmet_demand = self.steering, self.power, self.power.unmet_demand
-        least_change, until_s = steering.dead_band(now_s, power.follows_plan(self.served))
-        self._power_pace.wake(until_s)
-        if power.update(self.served, self._demands, steering.most_w(self.served), least_change):
+        settings, power, (until_s, change) = self.settings, self.power, self._moved
+        least_change = settings.quiet_change if power.is_exact else settings.tol / 300
+        least_change = least_change if self.helm.aim.share == 1 else settings.tol / 10
+        if now_s < until_s:  # refining powers far beyond the beams' next change would be wasted
+            is_planned = power.follows_plan(self.served)
+            least_change = max(least_change, change**2 if is_planned else min(change, 0.1) / 30)
+            self._power_pace.wake(until_s)
+        unmet_demand, standing = power.unmet_demand, (power.is_short, power.is_held)
+        if power.update(self.served, self._demands, self._most_w, least_change):
             self._air_due_s = now_s
         if self._air_due_s <= now_s or unmet_demand != power.unmet_demand:
             self._report_change()
-        if not steering.holds_air and steering.note_demand(self.served, power.wanted_w, now_s):
-            self._dual_pace.wake()
+        if standing != (power.is_short, power.is_held):
+            self._dual_pace.wake(self._backhaul.next_round_s)
 
     def _transmit(self, now_s: float) -> None:
         on_air = self.power.on_air
@@ -241,7 +255,7 @@ class BaseStation(Node):
         self._air_due_s = now_s + self.settings.keepalive_s
 
     def _judge_settled(self, now_s: float) -> None:
-        is_still = self.steering.is_settled(now_s) and math.isinf(self._kept.due_s)
+        is_still = now_s >= self._still_s and math.isinf(self._kept.due_s)
         if (settled := is_still and self._backhaul.is_delivered()) != self._settled:
             self._settled = settled
             self._report_change()
@@ -269,8 +283,10 @@ class BaseStation(Node):
             duals=tuple(duals.get(user, 0.0) for user in on_air.users),
             unmet_demand=self.power.unmet_demand,
             settled=self._settled,
-            barred=tuple(sorted(self.steering.admission.barred)),
-            deciding=self.steering.admission.deciding,
+            barred=tuple(sorted(self.helm.state.barred)),
+            deciding=self.helm.is_deciding,
+            overloaded=self.helm.state.mode is Mode.OVERLOADED or None,
+            corrected=bool(self.helm.view and self.helm.view.precision) or None,
             neighbour_silence_s={
                 name: min(now_s - self.links[name].heard_s, 1e9)
                 for name in {**self.csi.own.forwards, **self.csi.foreign}

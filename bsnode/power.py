@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from bsnode.beams import Served
 from bsnode.change import relative_change
 from bsnode.csi import OwnUsers
+from bsnode.steering.corrections import Measured
 from cellbeam.arrays import Complexes, Floats, from_db
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.gains import beam_gains
 from cellbeam.scenarios.settings import Settings
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import PowerDemand
+from protocol.wire.sheet import unpack_table
 
 _REMEMBERED_REVISIONS = 256
 
@@ -27,13 +28,14 @@ class OnAir:
     power_w: Floats
 
 
-class _Measured(NamedTuple):
-    """What a user's last demand says, in terms that outlast the beams and powers it measured."""
-
-    demand_w: float
-    outside_w: float  # noise, and all interference that the cell's own CSI does not explain
-    own_gain_factor: float  # measured over computed
-    in_cell_factor: float  # how much of the computed in-cell interference is believed
+def heard_by_demand_w(
+    settings: Settings, target: float, demand: PowerDemand, at: int, sent_w: float
+) -> float:
+    """The interference and noise that the user at this place of a demand must have measured."""
+    heard_w = demand.power_w[at] * demand.gains[at] / target
+    if settings.algorithm == "paper":
+        return heard_w * (1 + target) - float(sent_w) * demand.gains[at]
+    return heard_w
 
 
 def _as_demanded(served: Served, demands: Mapping[str, PowerDemand]) -> OnAir:
@@ -49,14 +51,19 @@ def _as_demanded(served: Served, demands: Mapping[str, PowerDemand]) -> OnAir:
 
 
 class PowerThread:
-    def __init__(self, settings: Settings, antennas: int, first_revision: int) -> None:
-        self._settings = settings
+    def __init__(
+        self, settings: Settings, antennas: int, first_revision: int, cap_w: float
+    ) -> None:
+        self._settings, self._cap_w = settings, cap_w
         self._ceiling = float(from_db(settings.ceiling_db))
         self.on_air = OnAir(first_revision, (), np.empty((0, antennas), complex), np.empty(0))
-        self.wanted_w: Floats = np.empty(0)  # before any budget
+        self.is_short = (
+            False  # the cap or the ceiling leaves its users short by more than they can tell
+        )
+        self.is_held = False  # by the budget, under the cap
         self.unmet_demand = 0.0
         self._history: dict[int, OnAir] = {}
-        self._measured: dict[int, _Measured] = {}
+        self.measured: dict[int, Measured] = {}
         self._gains: tuple[OwnUsers, Complexes, Floats] | None = None
         self._trust = 1.0
         self._last_step: Floats | None = None
@@ -66,11 +73,14 @@ class PowerThread:
     @property
     def has_exact_csi(self) -> bool:
         """Whether its matrices are exact, as far as the users' own gains show."""
-        return all(abs(user.own_gain_factor - 1) <= 1e-6 for user in self._measured.values())
+        return all(abs(user.gain_factor - 1) <= 1e-6 for user in self.measured.values())
+
+    @property
+    def is_exact(self) -> bool:
+        return self._settings.report_threshold_db is None and self.has_exact_csi
 
     def follows_plan(self, served: Served) -> bool:
-        is_complete = self._settings.report_threshold_db is None
-        return served.aim.planned_w is not None and is_complete and self.has_exact_csi
+        return served.aim.planned_w is not None and self.is_exact
 
     def update(
         self,
@@ -89,25 +99,32 @@ class PowerThread:
             if (then := self._history.get(demand.revision, earlier_life)) is not None:
                 gains_then = gains if then.beams is beams else None
                 self._take(own, host, demand, then, gains_then)
-        self._measured = {
-            user: self._measured.get(user) or _Measured(lone_w, noise_w, 1.0, 1.0)
-            for user, lone_w, noise_w in zip(
-                own.ids, own.lone_power_w.tolist(), own.noise_w.tolist(), strict=True
-            )
-        }
-        measured = np.array(list(self._measured.values())).reshape(-1, 4).T
+        self.measured = {user: self.measured[user] for user in own.ids if user in self.measured}
+        unmeasured = zip(own.lone_power_w.tolist(), own.noise_w.tolist(), strict=True)
+        rows = [
+            self.measured.get(user, (lone_w, 1.0, noise_w, 0.0, noise_w))[:5]
+            for user, (lone_w, noise_w) in zip(own.ids, unmeasured, strict=True)
+        ]
+        measured = np.array(rows).reshape(-1, 5).T
         is_new_plan = self.follows_plan(served) and served.aim.planned_w is not self._planned_w
         if is_new_plan:
             self._planned_w, self._planned_revision = served.aim.planned_w, self.on_air.revision + 1
         elif not self.follows_plan(served):
             self._planned_w = None
-        if self._planned_w is not None and not self._has_measured_plan(demands):
+        if served.aim.planned_w is not None and served.aim.share != 1 and not self.is_exact:
+            # At the limit, demands would wander off. The corrections close the loop instead.
+            power_w = np.minimum(served.aim.planned_w, MAX_VALUE)
+        elif self._planned_w is not None and not self._has_measured_plan(demands):
             # Near the limit, demands alone would take hundreds of steps to come this far.
             power_w = np.minimum(self._planned_w, MAX_VALUE)
         else:
             power_w = self._wanted_w(served, gains, *measured) if own.ids else np.empty(0)
-        self.wanted_w = power_w
-        if (total_w := sum(power_w.tolist())) > budget_w * (1 - 1e-13):
+        total_w, budget_w = sum(power_w.tolist()), min(budget_w, self._cap_w)
+        error = max((demand.error or 0.0 for demand in demands.values()), default=0.0)
+        self.is_short = total_w > self._cap_w * (1 + max(error, self._settings.tol / 10))
+        self.is_short |= bool((power_w >= self._most_w(own)).any())
+        self.is_held = budget_w < min(total_w, self._cap_w)
+        if total_w > budget_w * (1 - 1e-13):
             power_w = power_w * (budget_w / total_w * (1 - 1e-13))
         share = served.aim.share if self._settings.objective == "max-min" else 1.0
         self.unmet_demand = min(relative_change(share * measured[0], power_w), MAX_VALUE)
@@ -123,6 +140,9 @@ class PowerThread:
         self._history.pop(self.on_air.revision - _REMEMBERED_REVISIONS, None)
         return True
 
+    def _most_w(self, own: OwnUsers) -> float:
+        return min(self._ceiling * max(own.lone_power_w.tolist(), default=0.0), MAX_VALUE)
+
     def _has_measured_plan(self, demands: Mapping[str, PowerDemand]) -> bool:
         revisions = range(self._planned_revision, self.on_air.revision + 1)
         return any(demand.revision in revisions for demand in demands.values())
@@ -132,23 +152,30 @@ class PowerThread:
     ) -> None:
         if gains is None:
             gains = beam_gains(own.cell.correlations, then.beams)
-        asked = dict(zip(demand.users, zip(demand.power_w, demand.gains, strict=True), strict=True))
+        asked = {user: at for at, user in enumerate(demand.users)}
+        table = unpack_table(demand.expected_w, len(demand.users), demand.sources).tolist()
         columns = {user: column for column, user in enumerate(then.users)}
         received_w = gains * then.power_w
         for row, user in enumerate(own.ids):
             if own.hosts[row] != host or user not in asked or user not in columns:
                 continue
-            (demand_w, gain), column = asked[user], columns[user]
+            at, column, target = asked[user], columns[user], float(own.cell.targets[row])
+            demand_w, gain, noise_w = demand.power_w[at], demand.gains[at], float(own.noise_w[row])
             received_w[row, column] = 0.0
             in_cell_w = float(received_w[row].sum())
-            heard_w = min(max(demand_w * gain / float(own.cell.targets[row]), 1e-60), 1e60)
-            # Wrong CSI may explain more interference than there is.
-            explained_w = min(self._trust * in_cell_w, max(heard_w - float(own.noise_w[row]), 0.0))
-            self._measured[user] = _Measured(
+            heard_w = heard_by_demand_w(self._settings, target, demand, at, then.power_w[column])
+            heard_w = min(max(heard_w, 1e-60), 1e60)
+            gain_factor = min(max(gain / max(float(gains[row, column]), 1e-100), 1e-9), 1e9)
+            others = dict(zip(demand.sources or (), table[at], strict=True))
+            self.measured[user] = Measured(
                 demand_w,
-                max(heard_w - explained_w, min(heard_w, float(own.noise_w[row]))),
-                min(max(gain / max(float(gains[row, column]), 1e-100), 1e-9), 1e9),
-                explained_w / in_cell_w if in_cell_w > 1e-9 * heard_w else self._trust,
+                gain_factor,
+                heard_w,
+                in_cell_w,
+                noise_w,
+                None if demand.sources is None else others,
+                demand.error or 0.0,
+                bool(demand.averaging),
             )
 
     def _wanted_w(
@@ -156,19 +183,26 @@ class PowerThread:
         served: Served,
         gains: Floats,
         demand_w: Floats,
-        outside_w: Floats,
-        own_gain_factor: Floats,
-        in_cell_factor: Floats,
+        gain_factor: Floats,
+        heard_w: Floats,
+        in_cell_w: Floats,
+        noise_w: Floats,
     ) -> Floats:
         own = served.users
         # A pinned user cannot reach its target, and chasing it would only drown everyone else.
-        most_w = min(self._ceiling * max(own.lone_power_w.tolist()), MAX_VALUE)
+        most_w = self._most_w(own)
         ceiling_w = np.where(served.pinned, np.minimum(own.lone_power_w, most_w), most_w)
         if self._settings.algorithm == "paper":
             return np.asarray(np.minimum(demand_w, ceiling_w))
         # Meet all demands together. The fixed point is still "power equals measured demand".
-        believed = gains * in_cell_factor[:, None]
-        np.fill_diagonal(believed, gains.diagonal() * own_gain_factor)
+        # Wrong CSI may explain more interference than there is.
+        explained_w = np.minimum(self._trust * in_cell_w, np.maximum(heard_w - noise_w, 0.0))
+        is_heard = in_cell_w > 1e-9 * heard_w
+        believed = (
+            gains * np.where(is_heard, explained_w / (in_cell_w + ~is_heard), self._trust)[:, None]
+        )
+        np.fill_diagonal(believed, gains.diagonal() * gain_factor)
+        outside_w = np.maximum(heard_w - explained_w, np.minimum(heard_w, noise_w))
         targets = served.aim.share * own.cell.targets
         return Coupling.of(believed, targets, outside_w).bounded_fixed_point(ceiling_w)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from bsnode.beams import Served
-from bsnode.power import OnAir
+from bsnode.power import OnAir, heard_by_demand_w
 from cellbeam.arrays import Floats, from_db
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB
 from cellbeam.certificate.surplus import Surplus
@@ -36,7 +36,7 @@ class Stater:
             return None
         if self._stated is None or self._stated[0] is not served:
             duals, share = served.weights, served.aim.share
-            if (proof := served.aim.proof) is not None and len(proof.weights) == len(duals):
+            if (proof := served.aim.proof) is not None and len(proof[0]) == len(duals):
                 duals, share = proof
             if share != 1 or self._settings.objective == "max-min":
                 share = min(max(share * _PROBE, 1e-30), 1e30)
@@ -63,9 +63,9 @@ class Stater:
             if (demand := demands[host]) is not None and user in demand.users:
                 at, target = demand.users.index(user), float(own.cell.targets[place])
                 revision, gain = on_air.revision, demand.gains[at]
-                heard_w = demand.power_w[at] * gain / target
-                if self._settings.algorithm == "paper":
-                    heard_w = heard_w * (1 + target) - float(on_air.power_w[place]) * gain
+                heard_w = heard_by_demand_w(
+                    self._settings, target, demand, at, on_air.power_w[place]
+                )
             yield UserStatement(
                 user=user,
                 sinr_target_db=own.targets_db[place],

@@ -6,7 +6,7 @@ from typing import Literal
 from cellbeam.arrays import Complexes, Floats, Indices, Mask
 
 Objective = Literal["min-power", "max-min"]
-Status = Literal["optimal", "feasible", "infeasible", "not_converged"]
+Status = Literal["optimal", "feasible", "infeasible", "not_converged", "overloaded"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,8 +15,9 @@ class Result:
 
     Attributes:
         status: `optimal` is certified within the tolerance. `feasible` meets every target but is
-            not proven optimal. `infeasible` is proven, by `duals`. `not_converged` is none of
-            these.
+            not proven optimal. `infeasible` is proven, by `duals`. `overloaded` is only said
+            of a network: it has settled short of its targets, with no such proof. `not_converged`
+            is none of these.
         lower_bound_w: no design needs less; inf if the problem is infeasible. With max-min it is
             for the margin reached, not for the targets; `margin_bound_db` bounds the result.
         power_w: `[U]`, each user's power in watts.

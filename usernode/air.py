@@ -27,6 +27,11 @@ class Air:
         self._gains: dict[int, tuple[bytes, Floats]] = {}  # the beams, and `[users, beams]`
         self._outdated: set[int] = set()
 
+    @property
+    def received_w(self) -> tuple[list[int], Floats]:
+        """The BSs that have a link here, and what each user got of each when last measured."""
+        return list(self._rows), self._received_w
+
     def fits(self, bs: int, transmission: Transmission) -> bool:
         return bs < len(self._antennas) and bool(transmission.antennas == self._antennas[bs])
 

@@ -13,13 +13,16 @@ _ALARM = 6.0
 _REFINEMENT = 2.0  # standard errors, below which a correction is not worth improving
 _NOISE_MEMORY = 512  # samples, for the estimate of the noise
 _FIRST_NOISE_SAMPLES = 4
-_ENOUGH_SAMPLES = 128  # for a verdict
+_FIRST_MEAN = 10  # samples
+_ENOUGH_SAMPLES = 320  # for a verdict
 
 
 class Averager:
     """Averages one quantity of one user. Errors are measured over expected, as logarithms."""
 
-    def __init__(self, resolution: float) -> None:
+    def __init__(self, resolution: float, *, is_doubtful: bool = False) -> None:
+        """`is_doubtful` says that some error is to be expected, so that any mean beats none."""
+        self._refinement = 0.0 if is_doubtful else _REFINEMENT
         self._resolution = resolution  # errors below this are never worth correcting
         self._noise_variance, self._noise_count = 0.0, 0
         self._last: float | None = None
@@ -27,7 +30,7 @@ class Averager:
         self._spreads = [1.0] * len(_MEMORIES)  # the variance of each, over that of a sample
         self._count = 0  # since the last alarm
         self._doubt = 0.0  # the spread of the last correction
-        self._refine_at = math.inf
+        self._refine_at = _FIRST_MEAN if is_doubtful else math.inf
 
     @property
     def error(self) -> float:
@@ -38,6 +41,10 @@ class Averager:
     def variance(self) -> float:
         """The variance of the estimated error."""
         return self._noise_variance * self._spreads[-1]
+
+    @property
+    def variance_at_verdict(self) -> float:
+        return self._noise_variance / _ENOUGH_SAMPLES
 
     @property
     def has_enough(self) -> bool:
@@ -75,12 +82,17 @@ class Averager:
         bar = _ALARM**2 * self._noise_variance * (1 + 24 / self._noise_count)
         for mean, spread in zip(self._means, self._spreads, strict=True):
             if mean**2 > max(bar * (spread + self._doubt), self._resolution**2):
-                self._count, self._doubt, self._refine_at = 0, spread, 1 / spread
+                self._count, self._doubt, self._refine_at = 0, spread, _doubled(1 / spread)
                 return mean
         if self._count < self._refine_at:
             return 0.0
         # Each time that the samples since the alarm have doubled, their mean is worth taking.
         self._doubt = self._spreads[-1]
-        self._refine_at = 2 * self._count if self._count < _MEMORIES[-1] else math.inf
-        is_worth_it = self.error**2 > max(_REFINEMENT**2 * self.variance, self._resolution**2)
+        self._refine_at = _doubled(self._count + 1) if self._count < _MEMORIES[-1] else math.inf
+        is_worth_it = self.error**2 > max(self._refinement**2 * self.variance, self._resolution**2)
         return self.error if is_worth_it else 0.0
+
+
+def _doubled(count: float) -> float:
+    """The next of 5, 10, 20, …, among which is the count for a verdict."""
+    return _FIRST_MEAN * 2.0 ** math.ceil(math.log2(count / _FIRST_MEAN))

@@ -27,17 +27,29 @@ _DB = 10 / math.log(10)
 class Track:
     """One user's measurements, as corrections to what is expected."""
 
-    def __init__(self, resolution: float) -> None:
+    def __init__(self, resolution: float, *, is_doubtful: bool) -> None:
         self.fed_s = -math.inf
-        self._gain, self._interference = Averager(resolution), Averager(resolution)
+        self._gain, self._interference = (
+            Averager(resolution, is_doubtful=is_doubtful) for _ in range(2)
+        )
         self._gain_factor, self._interference_factor, self._extra_w = 1.0, 1.0, 0.0
         self._expected: OrderedDict[int, Measurement] = OrderedDict()  # by revision
         self._last: Measurement | None = None
         self._changes = 0  # measurements in a row, each of another air than the last
 
     @property
+    def error(self) -> float:
+        """The standard error of the SINR, relative."""
+        return math.sqrt(self._gain.variance + self._interference.variance)
+
+    @property
+    def error_at_verdict(self) -> float:
+        """The same, once it has averaged enough."""
+        return math.sqrt(self._gain.variance_at_verdict + self._interference.variance_at_verdict)
+
+    @property
     def error_db(self) -> float:
-        return _DB * math.sqrt(self._gain.variance + self._interference.variance)
+        return _DB * self.error
 
     @property
     def has_enough(self) -> bool:
@@ -89,10 +101,12 @@ class FedRadio:
         self._users, self._noise_w, self._silence_s = users, noise_w, settings.silence_s
         self.audible, self.bs_count = audible, max(audible) + 1
         self.announced: dict[int, int] = {}  # the antennas of each BS that has been heard
-        self.tracks = [Track(settings.tol / 100) for _ in users]
+        self.tracks = [
+            Track(settings.tol / 100, is_doubtful=settings.pilots is not None) for _ in users
+        ]
         self.moved: set[int] = set()  # the places of those whose estimates have changed
         self._estimates = Links(np.ones(self.bs_count, dtype=np.intp), len(users), {})
-        self._air = Air(users, self._estimates.antennas, self._silence_s)
+        self.air = Air(users, self._estimates.antennas, self._silence_s)
         self._early: dict[int, tuple[Transmission, float]] = {}  # heard before any estimate came
         self._expected: list[Measurement | None] = [None] * len(users)
         self._fresh = [False] * len(users)
@@ -106,7 +120,7 @@ class FedRadio:
                 differ = before.at(bs, places) != estimates.at(bs, places)
                 self.moved.update(places[differ.any(axis=(1, 2))].tolist())
             return
-        self._air = Air(self._users, estimates.antennas, self._silence_s)
+        self.air = Air(self._users, estimates.antennas, self._silence_s)
         early, self._early = self._early, {}
         for bs, (transmission, heard_s) in sorted(early.items(), key=lambda item: item[1][1]):
             self.hear(bs, transmission, heard_s)
@@ -123,7 +137,7 @@ class FedRadio:
     @property
     def resolution(self) -> float:
         """A relative change of demand that is lost in the noise."""
-        return min(track.error_db for track in self.tracks) / _DB / 10
+        return min(track.error for track in self.tracks) / 10
 
     def lacking(self, places: Sequence[int]) -> str | None:
         """What these users need, and have not been fed lately."""
@@ -136,16 +150,16 @@ class FedRadio:
 
     def hear(self, bs: int, transmission: Transmission, now_s: float) -> None:
         self.announced[bs] = transmission.antennas
-        if self._air.fits(bs, transmission):
-            self._air.hear(bs, transmission, now_s)
+        if self.air.fits(bs, transmission):
+            self.air.hear(bs, transmission, now_s)
         else:
             self._early[bs] = transmission, now_s
 
     def hears(self, bs: int) -> bool:
-        return bs in self._air.on_air
+        return bs in self.air.on_air
 
     def poll(self, now_s: float, scenario_time_s: float) -> tuple[bool, float]:
-        changed, due_s = self._air.poll(now_s)
+        changed, due_s = self.air.poll(now_s)
         stale_s = [track.fed_s + self._silence_s for track in self.tracks]
         fresh = [now_s < at_s for at_s in stale_s]
         changed |= self._changed or fresh != self._fresh
@@ -159,7 +173,7 @@ class FedRadio:
         return self._estimates.dense()
 
     def measure(self, serving_bs: Sequence[int]) -> list[Measurement | None]:
-        self._expected = self._air.measure(self._estimates, self._noise_w, serving_bs)
+        self._expected = self.air.measure(self._estimates, self._noise_w, serving_bs)
         steady: list[Measurement | None] = []
         for track, expected, is_fresh in zip(self.tracks, self._expected, self._fresh, strict=True):
             if expected is not None:

@@ -27,6 +27,7 @@ from protocol.wire.messages import (
 from protocol.wire.statements import UserStatement, digest, pack_pairs
 from usernode.csi import csi_reports
 from usernode.emulated_radio import EmulatedRadio
+from usernode.expectation import Expectation
 from usernode.fed_radio import FedRadio
 from usernode.noisy_radio import NoisyRadio
 from usernode.power import demand_w
@@ -63,6 +64,7 @@ class UserNode(Node):
         emulated = NoisyRadio if settings.measurement_noise_db else EmulatedRadio
         self._radio = radio or emulated(users, script, settings, seed)
         self.fed = self._radio if isinstance(self._radio, FedRadio) else None
+        self._expectation = Expectation(self._radio, self.users, script.problem, settings)
         self._revisions: dict[int, int] = {}  # of what each BS has on air
         self._measurements: Sequence[Measurement | None] = ()  # none while they are out of date
         self._links: dict[int, bytes] = {}  # by place: the digests of what was reported
@@ -145,6 +147,7 @@ class UserNode(Node):
 
     def _hear(self, transmission: Transmission, now_s: float) -> None:
         self._radio.hear(bs := bs_index(transmission.sender), transmission, now_s)
+        self._expectation.hear(bs, transmission, now_s)
         self._revisions[bs] = transmission.revision
 
     def _work(self, now_s: float) -> float:
@@ -162,7 +165,7 @@ class UserNode(Node):
             self._report_csi()
             self._power_pace.wake()
         if self._power_pace.take_turn(now_s):
-            self._demand_power()
+            self._demand_power(now_s)
         paces = self._csi_pace.due_s, self._power_pace.due_s
         return min(poll_s, self._origin_s + self._change_s, *paces)
 
@@ -212,6 +215,7 @@ class UserNode(Node):
             link = self.link(bs_name(bs))
             link.put(Attach(users=tuple(map(self._attached, places, reports))))
             for place, user_reports in zip(places, reports, strict=True):
+                self._expectation.note_reported(place, [report.bs for report in user_reports])
                 self._links[place] = pack_pairs([(r.bs, digest(r.matrix)) for r in user_reports])
                 for report in user_reports:
                     link.put(report)
@@ -224,8 +228,9 @@ class UserNode(Node):
             links=tuple(report.bs for report in reports),
         )
 
-    def _demand_power(self) -> None:
+    def _demand_power(self, now_s: float) -> None:
         self._measurements = measurements = self._radio.measure(self.serving_bs)
+        self._expectation.update(self._estimates(), self.serving_bs, measurements, now_s)
         self._report_change()
         for bs, places in self._cells.items():
             served = {place: found for place in places if (found := measurements[place])}
@@ -236,27 +241,35 @@ class UserNode(Node):
                 self.link(bs_name(bs)).put(withdrawn)
 
     def _demand_from(self, bs: int, served: dict[int, Measurement]) -> None:
-        demand = PowerDemand(
-            revision=next(iter(served.values())).revision,
-            users=tuple(self.users[place] for place in served),
-            power_w=tuple(
-                demand_w(self.settings.algorithm, self._target_db(place), measured)
-                for place, measured in served.items()
-            ),
-            gains=tuple(measured.gain for measured in served.values()),
+        revision, last = next(iter(served.values())).revision, self._demands.get(bs)
+        users = tuple(self.users[place] for place in served)
+        power_w = tuple(
+            demand_w(self.settings.algorithm, self._target_db(place), measured)
+            for place, measured in served.items()
         )
-        last = self._demands.get(bs)
-        granted_w = [measured.power_w for measured in served.values()]
+        tracks = [self.fed.tracks[place] for place in served] if self.fed else []
+        averaging = not all(track.has_enough for track in tracks) or None
         # Silent once the BS both knows the demand and grants it.
-        is_known = (
+        if (
             last is not None
-            and 0 <= demand.revision - last.revision < _REVISIONS_IN_A_LIFE
-            and last.users == demand.users
-            and self._close(demand.power_w, last.power_w)
+            and 0 <= revision - last.revision < _REVISIONS_IN_A_LIFE
+            and (last.users, last.averaging) == (users, averaging)
+            and self._close(power_w, last.power_w)
+            and self._close(power_w, [measured.power_w for measured in served.values()])
+        ):
+            return
+        sources, expected_w = self._expectation.from_others_w(bs, list(served))
+        self._demands[bs] = PowerDemand(
+            revision=revision,
+            users=users,
+            power_w=power_w,
+            gains=tuple(measured.gain for measured in served.values()),
+            sources=sources,
+            expected_w=expected_w,
+            error=max((track.error_at_verdict for track in tracks), default=None),
+            averaging=averaging,
         )
-        if not (is_known and self._close(demand.power_w, granted_w)):
-            self._demands[bs] = demand
-            self.link(bs_name(bs)).put(demand)
+        self.link(bs_name(bs)).put(self._demands[bs])
 
     def _close(self, first_w: Sequence[float], second_w: Sequence[float]) -> bool:
         least = max(self.settings.quiet_change, self.fed.resolution if self.fed else 0.0)
@@ -297,4 +310,5 @@ class UserNode(Node):
             interference_w=min(float(measured.interference_w), MAX_VALUE) if measured else 0.0,
             error_db=track.error_db if track else 0.0,
             averaging=(track and not track.has_enough) or None,
+            estimated=self._expectation.is_estimate or None,
         )

@@ -6,148 +6,138 @@ that fails disturbs nobody.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from bsnode.steering import tuning
+from bsnode.steering.news import News
+from bsnode.steering.plan import Plan
+from bsnode.steering.states import Bar, Cause, Situation, State, transition
+from bsnode.steering.view import checksum
+from cellbeam.engine.point import blame, most_blamed
+from protocol.wire.sheet import stations_of, users_of
 
-
-class Situation(NamedTuple):
-    """What a finding of overload depends on. None stands for what is not known."""
-
-    users: frozenset[int]  # who are in the duals, in any cell
-    asks: int | None  # changes with the users and their targets
-    channels: int | None
-
-
-class Rival(NamedTuple):
-    bs: int
-    owes_trial: bool
-    has_candidate: bool
+_STRAINED = 1.0  # the strain of a BS that does not fit yet. One that cannot states more.
 
 
 class Evidence(NamedTuple):
-    """Whether the users in service fit. With neither field set, it is too soon to tell."""
+    """Whether the users in the duals fit. With neither field set, it is too soon to tell."""
 
-    situation: Situation
-    fits: bool = False
-    is_overloaded: bool = False
-    culprits: Sequence[int] = ()  # its own users, of those most to blame
-    rivals: Sequence[Rival] = ()
-    is_still: bool = False
+    fits: bool
+    is_overloaded: bool
+    culprits: Sequence[int] = ()  # of its own users, those to bar now
+    strain: float = 0.0  # for neighbours to compare, in a partial view
 
 
-@dataclass(frozen=True)
-class _Bar:
-    """A user could not be served in this situation, and so cannot with more users either."""
-
-    situation: Situation
-    retry_s: float
-    wait_s: float
-    has_relapsed: bool  # passed a trial that could not foresee the caps, so only time earns another
+class Trials(NamedTuple):
+    owed: Sequence[int] = ()  # since the reason for their bars has gone
+    due: Sequence[int] = ()  # with time
+    next_s: float = math.inf
 
 
-class Admission:
-    def __init__(self, bs: int) -> None:
-        self._bs = bs
-        self._bars: dict[int, _Bar] = {}  # in the order of barring
-        self._passed: dict[int, float] = {}  # who came back, with the wait that it had reached
-        self._targets_db: Mapping[int, float] = {}
-        self._fitted: Situation | None = None
-        self._is_discreet = False  # the present trial is on a timer, in a network that is at rest
-        self.candidate: int | None = None
-        self.holds_air = False
-        self.owes_trial = False
-        self.deciding = False  # the verdict must wait
-        self.due_s = math.inf
-
-    @property
-    def barred(self) -> set[int]:
-        return set(self._bars)
-
-    @property
-    def left_out(self) -> set[int]:
-        """The users that take no part in the duals."""
-        return self.barred - {self.candidate}
-
-    def note_attached(self, targets_db: Mapping[int, float]) -> None:
-        """A user who leaves or changes its target starts afresh."""
-        if targets_db != self._targets_db:
-            same = {user for user, _ in targets_db.items() & self._targets_db.items()}
-            self._bars = {user: bar for user, bar in self._bars.items() if user in same}
-            self._passed, self.candidate, self._targets_db = {}, None, targets_db
-
-    def step(self, evidence: Evidence, now_s: float) -> None:
-        situation = evidence.situation
-        rival_candidates = [rival.bs for rival in evidence.rivals if rival.has_candidate]
-        if evidence.fits:
-            self._note_fit(situation)
-        if was_on_trial := self.candidate is not None:
-            situation = self._judge_trial(evidence, rival_candidates, now_s)
-        elif evidence.is_overloaded and not rival_candidates:
-            self._fitted = None
-            for user in evidence.culprits:
-                self._bar(user, situation, now_s)
-        waiting = {user: bar for user, bar in self._bars.items() if user != self.candidate}
-        owed = [user for user, bar in waiting.items() if _is_outdated(bar, user, situation)]
-        retries_s = {
-            u: bar.retry_s for u, bar in waiting.items() if _may_be_outdated(bar, situation)
-        }
-        due = owed[::-1] or [user for user, retry_s in retries_s.items() if retry_s <= now_s]
-        is_its_turn = not rival_candidates and not any(
-            rival.owes_trial and rival.bs < self._bs for rival in evidence.rivals
-        )
-        if due and is_its_turn and self.candidate is None and self._has_fitted(situation):
-            self.candidate, self._is_discreet = due[0], not owed
-        self.owes_trial = bool(due)
-        self.deciding = bool(owed) or (self.candidate is not None and not self._is_discreet)
-        if self.candidate is not None:
-            self.holds_air = True
-        elif (evidence.is_still and not was_on_trial) or not self._is_discreet:
-            self.holds_air = False
-        self.due_s = min((at_s for at_s in retries_s.values() if at_s > now_s), default=math.inf)
-
-    def _note_fit(self, situation: Situation) -> None:
-        self._fitted = situation
-        for user, bar in self._bars.items():
-            if bar.situation.asks is None and self.candidate is None:
-                known = bar.situation._replace(asks=situation.asks)
-                self._bars[user] = replace(bar, situation=known)
-
-    def _has_fitted(self, situation: Situation) -> bool:
-        """Whether the last trial fitted, so that the next need not wait for the duals to return."""
-        return self._fitted is not None and self._fitted[:2] == situation[:2]
-
-    def _judge_trial(self, evidence: Evidence, rivals: list[int], now_s: float) -> Situation:
-        """Returns the situation that its decision leaves."""
-        user, situation = self.candidate, evidence.situation
-        assert user is not None
-        if any(bs < self._bs for bs in rivals):
-            self.holds_air = False  # both began at once, and this one waits its turn
-        elif rivals or not (evidence.fits or evidence.is_overloaded):
-            return situation
-        elif evidence.fits:
-            self._passed[user], self.holds_air = self._bars.pop(user).wait_s, False
-        else:
-            self._bar(user, situation, now_s)
-        self.candidate = None
-        return situation._replace(users=situation.users - self.left_out)
-
-    def _bar(self, user: int, situation: Situation, now_s: float) -> None:
-        wait_s, is_blind = tuning.FIRST_RETRY_S, situation.channels is None
-        if is_blind:
-            earlier = self._bars[user].wait_s if user in self._bars else self._passed.get(user, 0)
-            wait_s = min(max(2 * earlier, wait_s), tuning.LAST_RETRY_S)
-        self._bars[user] = _Bar(
-            situation, now_s + wait_s, wait_s, is_blind and user in self._passed
-        )
+def evidence(state: State, news: News, plan: Plan, is_calm: bool, is_still: bool) -> Evidence:
+    view, own = news.view, news.view.own
+    # Estimates are often infeasible where the network is not, until they are corrected.
+    is_proven = plan.is_overloaded and (is_calm or not (view.precision or view.is_unsure))
+    # At a tie between beams, neither a fit nor a proof may ever come.
+    is_stuck = is_still and not plan.fits and news.settings.admit
+    # Matrices can be so wrong that no correction shows what the air does.
+    is_stuck |= (
+        is_still
+        and not news.is_max_min
+        and bool(view.precision)
+        and (view.is_short if view.is_whole else news.is_short)
+    )
+    if view.is_whole:
+        if not (plan.model and plan.point and (is_proven or (is_stuck and plan.is_agreed))):
+            return Evidence(plan.fits, False)
+        keys = plan.model.keys[most_blamed(plan.point.blame)]
+        return Evidence(False, True, users_of(keys[stations_of(keys) == own.bs]).tolist())
+    strain, culprits = 0.0 if plan.fits else _STRAINED, []
+    if own.user_count and (plan.is_spent or is_stuck):
+        users = users_of(own.numbers.keys[: own.user_count])
+        heard_w = [each.heard_w if (each := news.measured.get(u)) else 0.0 for u in users.tolist()]
+        blames = blame(plan.weights[: len(users)], np.maximum(heard_w, own.numbers.noise_w))
+        culprits = users[most_blamed(blames)].tolist()
+        # The blame in dB, lifted above 1, and in steps so that it is not sent for ever.
+        strain = 2000 + round(10 * math.log10(max(blames.max(), 1e-150)), 1)
+    strains = [(update.strain or 0.0, bs) for bs, update in news.around.live.items()]
+    highest, bs = max([(strain, own.bs), *strains])
+    # A BS whose price has done all that it can need not wait for the neighbours that it disturbs.
+    has_heard = news.now_s >= state.posed_s + tuning.STILL_ROUNDS * news.around.round_s
+    is_overloaded = highest > _STRAINED and (is_calm or (is_proven and has_heard))
+    culprits = culprits if is_overloaded and bs == own.bs else []
+    return Evidence(is_calm and highest < _STRAINED, is_overloaded, culprits, strain)
 
 
-def _is_outdated(bar: _Bar, user: int, now: Situation) -> bool:
-    then = bar.situation
-    asks_differ = None not in (then.asks, now.asks) and then.asks != now.asks
-    return not bar.has_relapsed and (asks_differ or not then.users - {user} <= now.users)
+def step(
+    state: State, news: News, found: Evidence, causes: set[Cause]
+) -> tuple[State, Cause | None]:
+    own, candidate, situation = news.view.own, state.candidate, _situation(news)
+    others = [sheet for sheet in news.view.sheets if sheet is not own]
+    trying = [bs for bs, update in news.around.live.items() if update.trying and not update.sheet]
+    trying += [sheet.bs for sheet in others if sheet.has_candidate]
+    fitted = situation if found.fits else state.fitted
+    if found.is_overloaded and not trying and candidate is None:
+        fitted = None
+    # A user who leaves or changes its target starts afresh.
+    bars = {user: b for user, b in state.bars.items() if news.targets_db.get(user) == b.target_db}
+    owed, due, _ = trials(replace(state, bars=bars), news)
+    # After a failed trial, the next need not wait for the duals to return.
+    may_try = fitted is not None and fitted[:2] == situation[:2] and not trying
+    may_try &= not any(sheet.owes_trial and sheet.bs < own.bs for sheet in others)
+    holds = {
+        Cause.BLAMED: bool(found.culprits) and not trying,
+        Cause.OWED: may_try and bool(owed),
+        Cause.RETRY: may_try and bool(due),
+        Cause.WITHDRAWN: candidate not in bars,
+        Cause.OUTRANKED: any(bs < own.bs for bs in trying),
+        Cause.PASSED: found.fits and not trying,
+        Cause.FAILED: found.is_overloaded and not trying,
+    }
+    mode, cause = transition(state.mode, causes | {cause for cause in holds if holds[cause]})
+    if cause is Cause.BLAMED:
+        bars |= {user: _bar(user, bars, situation, news) for user in found.culprits}
+    elif cause is Cause.FAILED and candidate is not None:
+        bars[candidate] = _bar(candidate, bars, situation, news)
+    elif cause is Cause.PASSED and candidate is not None:
+        bars[candidate] = bars[candidate]._replace(stands=False)
+    if cause is not None:
+        candidate = (owed or due)[0] if cause in (Cause.OWED, Cause.RETRY) else None
+    return replace(state, mode=mode, bars=bars, candidate=candidate, fitted=fitted), cause
 
 
-def _may_be_outdated(bar: _Bar, now: Situation) -> bool:
-    return now.channels is None or now.channels != bar.situation.channels
+def trials(state: State, news: News) -> Trials:
+    waiting = {user: bar for user, bar in state.bars.items() if bar.stands}
+    if not waiting.keys() - {state.candidate}:
+        return Trials()
+    now, owed, retries_s = _situation(news), [], {}
+    for user, bar in waiting.items():
+        then = bar.situation
+        if user == state.candidate:
+            continue
+        if then.asks != now.asks or not (bar.has_relapsed or then.users - {user} <= now.users):
+            owed.append(user)
+        if now.channels is None or now.channels != then.channels:
+            retries_s[user] = bar.retry_s
+    next_s = min((at_s for at_s in retries_s.values() if at_s > news.now_s), default=math.inf)
+    return Trials(owed[::-1], [u for u, at_s in retries_s.items() if at_s <= news.now_s], next_s)
+
+
+def _situation(news: News) -> Situation:
+    view, own = news.view, news.view.own
+    keys = [own.numbers.keys, *(sheet.numbers.keys[: sheet.user_count] for sheet in view.near)]
+    asks = checksum(sorted((sheet.bs, sheet.asks) for sheet in (own, *view.near)))
+    users = frozenset(users_of(np.concatenate(keys)).tolist())
+    return Situation(users, asks, None if own.blocked else view.channels)
+
+
+def _bar(user: int, bars: Mapping[int, Bar], situation: Situation, news: News) -> Bar:
+    wait_s, has_relapsed = tuning.FIRST_RETRY_S, False
+    if (last := bars.get(user)) and last.situation.asks == situation.asks:
+        has_relapsed = last.has_relapsed or not last.stands
+        if situation.channels is None:
+            wait_s = min(2 * last.wait_s, tuning.LAST_RETRY_S)
+    return Bar(news.targets_db[user], situation, news.now_s + wait_s, wait_s, has_relapsed)

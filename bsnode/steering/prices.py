@@ -1,123 +1,117 @@
-"""Newton's method on the prices that keep every BS to its cap, from a model of the whole network.
+"""Takes the engine's step on the prices of the caps in a view.
 
 A sheet says for which prices its beams were made, and how they would turn for others. So the step
 is right however old each sheet is, and BSs that hold the same sheets take the same step.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from bsnode.steering import tuning
-from bsnode.steering.model import Limit, Model, Point
+from bsnode.steering.model import Model
 from cellbeam.arrays import Floats, Indices
-from cellbeam.maths.pricing import box_maximum
+from cellbeam.engine.point import Point
+from cellbeam.engine.prices import Damping, price_step
 
-_AT_CEILING = tuning.MAX_PRICE * (1 - 1e-9)
+Dampings = Mapping[int, tuple[float, float]]  # by BS: the engine's `Damping` of its price
 
 
-def agreed_prices(model: Model, *, max_min: bool) -> Floats:
-    """The geometric mean of the prices that the sheets were made for."""
-    if np.isinf(model.caps_w).all():
+def is_at(price: float, most: float) -> bool:
+    return bool(price >= most * (1 - 1e-9))
+
+
+def agreed_prices(model: Model, most: float, *, max_min: bool) -> Floats:
+    """The geometric mean of the prices that the sheets of a whole view were made for."""
+    if np.isinf(model.caps.bounds_w).all():
         return np.ones(len(model.sheets))
-    logs = [_log_prices(model, at) for at, s in enumerate(model.sheets) if s.share is not None]
+    logs = [_assumed(model, at)[0] for at, s in enumerate(model.sheets) if s.share is not None]
     prices = np.exp(np.mean(logs, axis=0)) if logs else model.stated_prices
-    return _normalised(model, prices, caps_bind=max_min)
+    return normalised(model, prices, most, caps_bind=max_min)
 
 
-def price_of_caps_w(model: Model, prices: Floats) -> float:
-    """Beams that cost more than this at these prices cannot keep to the caps."""
-    if prices.max() < _AT_CEILING:
-        return float(prices @ model.caps_w)
-    # Beside the ceiling, the watts of a BS with no price are as good as free.
-    return float(prices[prices > 1] @ model.caps_w[prices > 1])
-
-
-def near_caps(point: Point) -> Indices:
-    """The places of the BSs whose price is above 1, or may soon be."""
-    caps_w = point.model.caps_w
-    if np.isinf(caps_w).all():
-        return np.empty(0, dtype=np.intp)
-    return np.flatnonzero((point.prices > 1) | (point.bs_power_w > tuning.NEAR_CAP * caps_w))
-
-
-class PriceSearch:
-    """Remembers only how far each price may step."""
-
-    def __init__(self) -> None:
-        self._steps: dict[int, tuple[float, float]] = {}  # by BS: its radius, and its last step
-
-    def start_over(self) -> None:
-        self._steps = {}
-
-    def step(self, point: Point, tol: float) -> Floats:
-        model, prices, caps_bind = point.model, point.prices, point.limit is Limit.CAPS
-        excess_w = point.bs_power_w - _aims_w(point, tol)
-        free = np.flatnonzero((prices > 1) | (excess_w > 0))
-        if caps_bind and (prices > 1).all() | (prices.max() >= _AT_CEILING):
-            free = free[free != prices.argmax()]  # only ratios matter, so one holds still
-        if not free.size:
-            return prices
-        logs = np.log(prices)
-        slope, bend = prices[free] * excess_w[free] / point.cost_w, np.zeros((len(logs),) * 2)
-        for place, sheet in enumerate(model.sheets):
-            if sheet.priced:
-                places, found = _places(model, sheet.priced)
-                own_bend = np.zeros_like(bend)
-                own_bend[np.ix_(places, places)] = sheet.curvature_table[np.ix_(found, found)]
-                slope -= (own_bend @ (logs - _log_prices(model, place)))[free]
-                bend += own_bend
-        bend = bend[np.ix_(free, free)]
-        # Beams that cannot turn, as with one antenna, leave no curvature at all.
-        sizes = prices[free] * np.maximum(point.bs_power_w, model.caps_w)[free] / point.cost_w
-        bend += np.diag(1e-9 * (sizes + bend.diagonal()))
-        stations = [model.sheets[place].bs for place in free.tolist()]
-        radius, last = np.array(
-            [self._steps.get(bs, (tuning.FIRST_RADIUS, 0.0)) for bs in stations]
-        ).T
-        highest = np.minimum(radius, np.log(tuning.MAX_PRICE) - logs[free] + radius * caps_bind)
-        step = box_maximum(slope, bend, np.maximum(-radius, -logs[free]), np.maximum(highest, 0))
-        is_held_back = np.abs(step) > radius / 2
-        radius = np.where(
-            step * last < 0,
-            np.where(is_held_back, radius * tuning.NARROWING, radius),
-            np.minimum(radius * np.where(is_held_back, tuning.WIDENING, 1), tuning.MAX_RADIUS),
-        )
-        step = np.clip(step, -radius, radius)
-        self._steps = dict(
-            zip(stations, zip(radius.tolist(), step.tolist(), strict=True), strict=True)
-        )
-        logs[free] += step
-        return _normalised(model, np.exp(logs), caps_bind=caps_bind)
-
-
-def _aims_w(point: Point, tol: float) -> Floats:
-    """Beams that need any more than a cap certify nothing, so aim inside by what `tol` allows."""
-    caps_w, dear = point.model.caps_w, point.prices > 1
-    if point.limit is not Limit.NONE:
-        return caps_w
-    total_w, charge_w = float(point.power_w.sum()), float((point.prices - 1)[dear] @ caps_w[dear])
-    return caps_w * (1 - tol / 10 * total_w / max(total_w, charge_w))
-
-
-def _normalised(model: Model, prices: Floats, *, caps_bind: bool) -> Floats:
-    capped = np.isfinite(model.caps_w)
+def normalised(model: Model, prices: Floats, most: float, *, caps_bind: bool) -> Floats:
+    """In a whole view only ratios matter, once every BS is priced or the caps are spent."""
+    capped = np.isfinite(model.caps.bounds_w)
     prices = np.where(capped, prices, 1.0)
     if capped.all():
         prices = prices / prices.min()
-    if prices.max() > tuning.MAX_PRICE or (caps_bind and not capped.all()):
+    if prices.max() > most or (caps_bind and not capped.all()):
         lifted = capped & ((prices > 1) | (prices.max() == 1))
-        prices = np.where(lifted, prices * (tuning.MAX_PRICE / prices.max()), 1.0)
+        prices = np.where(lifted, prices * (most / prices.max()), 1.0)
     return np.where(prices < 1 + 1e-12, 1.0, prices)
 
 
-def _log_prices(model: Model, place: int) -> Floats:
+def price_of_caps_w(model: Model, prices: Floats, most: float, use_w: Floats) -> float:
+    """Beams that cost more than this at these prices cannot keep to the caps."""
+    # Beside the ceiling, a BS with no price has no bearing, and is granted its `use_w`.
+    counted = (prices > 1) | (not is_at(prices.max(), most))
+    return float(prices[counted] @ model.caps.bounds_w[counted] + use_w[~counted].sum())
+
+
+def near_caps(model: Model, point: Point, prices: Floats, reach: float) -> Indices:
+    """The places of the BSs whose price is above 1, or would be at `reach` times their power."""
+    caps = model.caps
+    if np.isinf(caps.bounds_w).all():
+        return np.empty(0, dtype=np.intp)
+    is_near = reach * caps.use_w(point.power_w) > caps.bounds_w
+    return np.flatnonzero((prices > 1) | is_near)
+
+
+def stepped(
+    model: Model,
+    point: Point,
+    prices: Floats,
+    dampings: Dampings,
+    most: float,
+    tol: float,
+    *,
+    caps_bind: bool = False,
+    is_paced: bool = False,
+) -> tuple[Floats, Dampings]:
+    """The next prices, of `most` or less. With `caps_bind`, the point spends the price of all.
+
+    With `is_paced` the curvature lacks a part, which the length of the steps must make up for.
+    """
+    use_w, aims_w, dear = model.caps.use_w(point.power_w), model.caps.bounds_w, prices > 1
+    inside = tol / 10
+    if point.balanced is None:
+        # Beams that need any more than a cap certify nothing, so aim inside by what `tol` allows.
+        total_w, charge_w = float(use_w.sum()), float((prices - 1)[dear] @ aims_w[dear])
+        inside *= total_w / max(total_w, charge_w)
+        aims_w = aims_w * (1 - inside)
+    free = np.flatnonzero(dear | (use_w > aims_w))
+    # Where only ratios matter, the dearest holds still.
+    held = [int(prices.argmax())] * bool(caps_bind and dear.all() | is_at(prices.max(), most))
+    free = np.setdiff1d(free, held)
+    # Where beams cannot turn, even rounding would send the prices far.
+    if (np.abs(use_w / aims_w - 1)[free] < inside / 10).all():
+        return prices, dampings
+    logs, curvature = np.log(prices), np.zeros((len(prices),) * 2)
+    for place, sheet in enumerate(model.sheets):
+        if sheet.priced:
+            assumed, places, found = _assumed(model, place)
+            # In a whole view the scale of all prices may have changed since.
+            term = sheet.curvature_table[np.ix_(found, found)] * (sheet.cost_w or point.cost_w)
+            use_w[places] -= term @ (logs - assumed)[places] / prices[places]
+            curvature[np.ix_(places, places)] += term
+    highest = np.log(most) - logs[free] + tuning.MAX_STEP * caps_bind
+    box = np.maximum(-tuning.MAX_STEP, -logs[free]), np.clip(highest, 0, tuning.MAX_STEP)
+    step = price_step(prices[free], use_w[free], aims_w[free], curvature[np.ix_(free, free)], box)
+    stations = [model.sheets[place].bs for place in (*free.tolist(), *held)]
+    damping = Damping(*np.array([dampings.get(bs, (1.0, 0.0)) for bs in stations]).T)
+    # Beside the next dearest, that one moves too. Two that took turns would never be seen to swing.
+    steps = np.append(step, [-step[prices[free].argmax()]] * len(held))
+    shares, _ = damping.after(steps, tuning.GROWTH if is_paced else 1.0)
+    logs[free] += np.where(step == -logs[free], step, np.clip(shares[: len(free)] * step, *box))
+    pairs = zip(shares.tolist(), steps.tolist(), strict=True)
+    return np.exp(logs), {**dampings, **dict(zip(stations, pairs, strict=True))}
+
+
+def _assumed(model: Model, place: int) -> tuple[Floats, list[int], list[int]]:
+    """The logarithms of a sheet's prices, and where its priced BSs are: here, and in its list."""
     logs, sheet = np.zeros(len(model.sheets)), model.sheets[place]
-    if sheet.priced and sheet.prices:
-        places, found = _places(model, sheet.priced)
-        logs[places] = np.log(sheet.prices)[found]
-    return logs
-
-
-def _places(model: Model, stations: tuple[int, ...]) -> tuple[list[int], list[int]]:
-    """Finds those `stations` that are in the model: their places there, and in `stations`."""
-    found = [at for at, bs in enumerate(stations) if bs in model.places]
-    return [model.places[stations[at]] for at in found], found
+    found = [at for at, bs in enumerate(sheet.priced or ()) if bs in model.places]
+    places = [model.places[(sheet.priced or ())[at]] for at in found]
+    logs[places] = np.log(sheet.prices or ())[found]
+    return logs, places, found

@@ -1,340 +1,167 @@
-"""The states that a BS can be in, and the step that it takes once a round."""
+"""The step that a BS takes once a round."""
 
 import math
-from collections.abc import Mapping
-from enum import Enum
-from typing import Any
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from bsnode.backhaul import Neighbourhood, Statement
-from bsnode.beams import Aim, Proof, Served
 from bsnode.change import relative_change
-from bsnode.duals import DualThread
-from bsnode.steering import tuning
-from bsnode.steering.admission import Admission
-from bsnode.steering.guard import CapGuard
-from bsnode.steering.limiter import Limiter
-from bsnode.steering.model import Limit, Model, Point
-from bsnode.steering.patience import Patience
-from bsnode.steering.shared import Finding, SharedModel, evidence_of, sheet_part
-from bsnode.steering.sheet import beam_part
-from bsnode.steering.stillness import Stillness
-from bsnode.steering.strain import StrainGauge
-from bsnode.steering.view import View, gather
-from cellbeam.arrays import Floats, from_db
-from cellbeam.scenarios.settings import Settings
-from protocol.peers import bs_index
-from protocol.wire.messages import DualUpdate
-from protocol.wire.sheet import MAX_SHEET_USERS, MAX_SHEETS, Sheet
+from bsnode.steering import admission, tuning
+from bsnode.steering.corrections import Correction
+from bsnode.steering.news import News
+from bsnode.steering.plan import Plan, plan_of
+from bsnode.steering.states import Cause, Mode, Phase, State, transition
+from protocol.wire.sheet import MAX_PHASE
 
 
-class State(Enum):
-    PLAIN = "plain"  # it answers the neighbours' duals, which is slow but proven to converge
-    LOCAL = "local"  # it models its neighbours, and takes the rest of the network as given
-    SHARED = "shared"  # it models the whole network, and so its caps and overload too
+@dataclass(frozen=True)
+class Effects:
+    plan: Plan
+    change: float  # of the levels; 0 if the beams are to stay as they are
+    cause: Cause | None  # of a transition
+    most_w: float  # on air
+    is_troubled: bool  # so that views near it widen
+    strain: float
+    trials: admission.Trials
+    still_s: float  # when it is settled, if nothing more moves
+    due_s: float  # when to step again, even with no news
 
 
-class Steering:
-    def __init__(self, bs: int, settings: Settings, cap_w: float, station_count: int) -> None:
-        self._bs, self._settings = bs, settings
-        self._is_max_min = settings.objective == "max-min"
-        self.can_widen = station_count <= MAX_SHEETS
-        self.has_model = settings.algorithm == "fast" and settings.lookahead
-        self.state, self.aim, self.statement = State.PLAIN, Aim(), Statement()
-        self.admission, self.limiter = Admission(bs), Limiter()
-        self.guard = CapGuard(cap_w, settings)
-        self.change = 0.0  # of the duals in the last step; 0 if the beams stay as they are
-        self.holds_air = False  # while a barred user is on trial, here or next door
-        self.round_s = 0.0  # for news to cross all that it models
-        self.still_s, self._due_s = -math.inf, math.inf
-        self._moved = -math.inf, 0.0  # when the duals last moved, and by how much
-        self._shared, self._gauge = SharedModel(settings), StrainGauge(bs)
-        self._stillness, self._patience = Stillness(), Patience()
-        self._beam_part: dict[str, Any] = {}
-        self._model_part: dict[str, Any] = {}
-        self._levels: Floats = np.empty(0)  # the duals and price behind the present beams
-        self._is_stressed = self._is_max_min  # its neighbours' sheets alone do not suffice
-        self._is_wide = False
-        self._has_beams = False  # that the model expects to reach the aim
-        self._upset_s = -math.inf  # when a user last came or went
-        self._keys = b""
-        self._proof: Proof | None = None
+def step(before: State, news: News) -> tuple[State, Effects]:
+    """Moves the duals and the price, and decides whom to serve."""
+    now_s, view, wait_s = news.now_s, news.view, news.wait_s
+    state = _posed(before, news)
+    if now_s >= state.moved_s + wait_s:  # whatever moves now is a new upset
+        state = replace(state, posed_s=max(state.posed_s, now_s - wait_s))
+    is_late = now_s >= state.posed_s + tuning.LATE * wait_s
+    plan = plan_of(state, news)
+    change = math.inf if news.has_new_matrices else relative_change(state.levels, plan.levels)
+    if view.is_whole and plan.model and news.has_all_matrices and view.own.roster != state.roster:
+        change = max(change, 2 * plan.quiet)
+    change *= change > plan.quiet
+    state = _moved(_corrected(state, news, plan), news, plan, change)
+    still_s, calm_s = state.moved_s + wait_s, state.shaken_s + wait_s
+    is_still, is_calm = now_s >= still_s, is_late or now_s >= calm_s
 
-    def step(self, dual: DualThread, around: Neighbourhood, now_s: float, new_csi: bool) -> None:
-        """Moves the duals, the price and the beams, and decides what to say and whom to serve."""
-        self.change = math.inf if new_csi else 0.0
-        if (keys := dual.keys.tobytes()) != self._keys:
-            self._keys, self._upset_s = keys, now_s
-        self.guard.review(now_s, self.round_s)
-        reported = dual.reported(around.heard)
-        view = self._view(dual, around, reported, now_s, new_csi)
-        self._enter(self._state_for(view), dual)
-        self.round_s = around.round_s * (view.hops if view and self.state is State.SHARED else 1)
-        finding, self._has_beams = None, False
-        with np.errstate(all="ignore"):  # a peer's sheet may be absurd
-            try:
-                if view and self.state is State.SHARED:
-                    finding = self._shared_step(dual, view, now_s)
-                elif view and self.state is State.LOCAL:
-                    self._local_step(dual, view, reported)
-            except (ArithmeticError, np.linalg.LinAlgError):
-                self._enter(State.PLAIN, dual)
-        if self.state is State.PLAIN:
-            self._plain_step(dual, reported)
-        if self.change and view:
-            self._beam_part = beam_part(dual, dual.weights)
-        self._review(dual, around, view, finding, now_s)
+    is_ready = is_calm or (plan.has_beams and change < tuning.NEAR)
+    causes = {Cause.READY if is_ready or news.settings.algorithm != "fast" else Cause.UPSET}
+    causes |= {Cause.STILL} if is_still else set()
+    is_sure = is_late or not view.is_unsure
+    found = admission.evidence(state, news, plan, is_sure and is_calm, is_sure and is_still)
+    if news.settings.admit:
+        state, cause = admission.step(state, news, found, causes)
+    else:
+        state, cause = _sharing(state, news, plan, found.is_overloaded, causes)
 
-    @property
-    def due_s(self) -> float:
-        """When to step again, even with no news."""
-        return min(self._due_s, self.guard.due_s(self.round_s))
-
-    def is_settled(self, now_s: float) -> bool:
-        return now_s >= self.still_s and self.guard.is_content
-
-    def most_w(self, served: Served) -> float:
-        return min(self.guard.cap_w, self.limiter.most_w(float(served.users.lone_power_w.sum())))
-
-    def dead_band(self, now_s: float, has_plan: bool) -> tuple[float, float]:
-        """The least change of power worth making, and until when.
-
-        Refining powers far beyond the beams' next change would be wasted.
-        """
-        least = self._settings.quiet_change if self.aim.share == 1 else self._settings.tol / 10
-        moved_s, change = self._moved
-        if now_s >= (until_s := moved_s + 1.5 * self.round_s):
-            return least, math.inf
-        return max(least, change**2 if has_plan else min(change, 0.1) / 30), until_s
-
-    def note_demand(self, served: Served, wanted_w: Floats, now_s: float) -> bool:
-        """Returns whether that calls for a step."""
-        self.limiter.note_power(float(wanted_w.sum()), float(served.users.lone_power_w.sum()))
-        if math.isinf(self.guard.cap_w):
-            return False
-        guard, before = self.guard, self._alarms()
-        guard.note_demand(wanted_w, now_s)
-        must_bar = guard.is_exhausted and self._settings.admit
-        return must_bar or (before != self._alarms() and now_s >= self.still_s)
-
-    def _alarms(self) -> tuple[bool, bool]:
-        return self.guard.is_over and not self._is_stressed, self.guard.is_exhausted
-
-    def _view(
-        self, dual: DualThread, around: Neighbourhood, reported: Floats, now_s: float, new: bool
-    ) -> View | None:
-        is_resting = now_s < self._patience.rest_ends_s
-        if not self.has_model or is_resting or len(dual.keys) > MAX_SHEET_USERS:
-            return None
-        if dual.own.ids and not dual.duals.any():
-            dual.update(reported, dual.price)  # there are no beams yet to make a model of
-        elif not dual.duals.all():
-            dual.follow(np.where(dual.weights > 0, dual.weights, reported), dual.price)
-        reported[: len(dual.duals)] = dual.duals
-        if new or self.statement.sheet is None:
-            self.change = math.inf
-        updates = self._sharing(around)
-        sheets = [update.sheet for update in updates.values() if update.sheet]
-        self._is_wide |= self.can_widen and (self._is_stressed or any(s.wide for s in sheets))
-        own = self._sheet(beam_part(dual, reported), around)
-        return gather(own, updates, wide=self._is_wide)
-
-    def _sharing(self, around: Neighbourhood) -> Mapping[int, DualUpdate]:
-        """Max-min has no plain form, so it goes on with a silent neighbour's last sheet."""
-        if self._is_max_min:
-            return {bs_index(name): update for name, update in around.heard.items()}
-        return around.live
-
-    def _state_for(self, view: View | None) -> State:
-        if view is None:
-            return State.PLAIN
-        if view.is_whole:
-            return State.SHARED
-        is_stuck = self._is_stressed and (view.is_blocked or not self.can_widen)
-        return State.PLAIN if is_stuck and not self._is_max_min else State.LOCAL
-
-    def _enter(self, state: State, dual: DualThread) -> None:
-        if state is not self.state:
-            self.guard.start_over(dual.price if state is State.PLAIN else None)
-            self._gauge = StrainGauge(self._bs)
-            self.state, self._model_part, self.change = state, {}, math.inf
-
-    def _has_moved(self, weights: Floats, price: float, quiet: float) -> bool:
-        levels = np.append(weights, price)
-        change = max(self.change, relative_change(self._levels, levels))
-        if change > quiet:
-            self._levels, self.change = levels, change
-        return change > quiet
-
-    def _plain_step(self, dual: DualThread, reported: Floats) -> None:
-        dual.update(reported, self.guard.squeeze.value)
-        self._has_moved(dual.duals, dual.price, self._settings.quiet_change)
-        self._aim_at(1.0)
-
-    def _aim_at(self, share: float) -> None:
-        if self.aim.share != share or self.aim.planned_w is not None:
-            self.aim = Aim(share)
-
-    def _local_step(self, dual: DualThread, view: View, reported: Floats) -> None:
-        """One step on this BS's own duals. With no neighbour's sheet, it is the plain update."""
-        sheets = [sheet for sheet in view.sheets if sheet.bs == self._bs or not sheet.draft]
-        goal = min(self.aim.share, 1.0) if self._is_max_min else 1.0
-        weights, share = reported, 1.0
-        self._aim_at(goal)
-        if dual.own.ids and len(sheets) > 1:
-            model, most_rise = Model.of(sheets), float(from_db(self._settings.ceiling_db))
-            point = model.solve(model.stated_prices, goal, most_rise, math.inf)
-            weights, share = _duals_for(dual, point, reported), point.share
-            self._is_stressed |= point.limit is Limit.CEILING
-            self._has_beams = point.limit is Limit.NONE
-        if self._has_moved(weights, dual.price, self._settings.quiet_change):
-            (dual.update if share == 1 else dual.follow)(weights, dual.price)
-        self._is_stressed |= bool(dual.pinned.any()) and self.change < tuning.CALM
-
-    def _shared_step(self, dual: DualThread, view: View, now_s: float) -> Finding | None:
-        if not any(sheet.user_count for sheet in view.sheets):
-            self._aim_at(1.0)
-            return None
-        phase, finding = self._shared.phase, self._shared.step(view, now_s)
-        if phase != self._shared.phase:
-            self._proof = Proof(dual.weights, self.aim.share) if self._shared.phase % 2 else None
-        point, count = finding.point, len(dual.own.ids)
-        weights = _duals_for(dual, point, np.zeros(len(dual.keys)))
-        price = float(point.prices[point.model.places[self._bs]]) if count else 1.0
-        quiet = self._quiet_at(point.limit)
-        if self._has_moved(np.r_[point.duals, point.prices, point.share], price, quiet) or (
-            dual.has_all_matrices and finding.roster != self._model_part.get("roster")
-        ):
-            self.change = max(self.change, 2 * quiet)
-            dual.follow(weights, price)
-            self._model_part = sheet_part(finding, dual, self._bs)
-        planned_w = point.power_w[point.model.find(dual.keys[:count])[0]]
-        last_w = self.aim.planned_w
-        if self.change or last_w is None or relative_change(last_w, planned_w) > quiet:
-            # Duals at the caps are a proof themselves.
-            proof = self._proof if point.limit is Limit.CEILING else None
-            self.aim = Aim(point.share, planned_w, proof)
-        self._has_beams = not finding.is_searching
-        self._is_stressed |= price > 1 or point.limit in (Limit.CAPS, Limit.CEILING)
-        return finding
-
-    def _quiet_at(self, limit: Limit) -> float:
-        """A common share need not be known as exactly as powers near the feasibility limit."""
-        return self._settings.quiet_change if limit is Limit.NONE else self._settings.tol / 10
-
-    def _review(
-        self,
-        dual: DualThread,
-        around: Neighbourhood,
-        view: View | None,
-        finding: Finding | None,
-        now_s: float,
-    ) -> None:
-        settings, stillness = self._settings, self._stillness
-        stillness.note(math.inf if around.is_awaited else self.change, now_s)
-        if self.change:
-            self._moved = now_s, self.change
-        self.still_s = stillness.from_s(0.0, self.round_s)
-        calm_s = stillness.from_s(tuning.CALM, self.round_s)
-        if (
-            (self._has_beams and self.change < tuning.NEAR)
-            or now_s >= calm_s
-            or settings.algorithm != "fast"
-        ):
-            self.limiter.lift()
-        else:
-            may_grow = not (finding and finding.is_searching) and not around.is_awaited
-            self.limiter.hold(now_s, self.round_s, may_grow=may_grow)
-        if view and self.state is not State.PLAIN:
-            self._review_patience(view, now_s)
-        if settings.admit:
-            self._review_admission(dual, around, view, finding, now_s)
-        self.holds_air = self.admission.holds_air or any(u.trying for u in around.live.values())
-        self._review_guard(finding, now_s)
-        self._is_stressed |= self.guard.is_over and (now_s >= calm_s or self.change < tuning.CALM)
-        times_s = calm_s, self.still_s, self.admission.due_s, self._shared.due_s
-        self._due_s = min((at_s for at_s in times_s if at_s > now_s), default=math.inf)
-        if self.change and self.state is not State.PLAIN:
-            self._due_s = min(self._due_s, now_s + around.round_s)
-        self.statement = Statement(
-            sheet=self._sheet(self._beam_part, around) if view else None,
-            known=view.sheets if view else (),
-            wanted=view.wanted if view else {},
-            strain=self._gauge.strain if settings.admit else None,
-            trying=self.admission.holds_air,
-        )
-
-    def _review_guard(self, finding: Finding | None, now_s: float) -> None:
-        guard, is_still = self.guard, now_s >= self.still_s
-        if self.holds_air or math.isinf(guard.cap_w):
-            guard.stand_by()
-        elif self.state is State.PLAIN:
-            guard.trust(now_s, None, is_short=False, is_still=is_still)
-        elif finding is None or (place := finding.point.model.places.get(self._bs)) is None:
-            guard.stand_by()
-        else:
-            point = finding.point
-            is_short = point.limit is not Limit.NONE
-            guard.trust(now_s, point.bs_power_w[place], is_short=is_short, is_still=is_still)
-
-    def _review_patience(self, view: View, now_s: float) -> None:
-        patience = self._patience
-        patience.count(view, has_moved=self.change > 0, is_still=now_s >= self.still_s)
-        self._is_wide |= self.can_widen and patience.rounds > tuning.LOCAL_ROUNDS
-        if not self._is_max_min:
-            patience.rest_if_spent(view.hops, now_s, self.round_s)
-
-    def _review_admission(
-        self,
-        dual: DualThread,
-        around: Neighbourhood,
-        view: View | None,
-        finding: Finding | None,
-        now_s: float,
-    ) -> None:
-        admission, is_still = self.admission, now_s >= self.still_s
-        self._is_stressed |= any((update.strain or 0) > 1 for update in around.live.values())
-        if self.state is State.PLAIN:
-            excesses = self.guard.excesses(len(dual.own.ids))
-            before = self._gauge.strain
-            self._gauge.measure(dual.own.ids, dual.strains() if excesses is None else excesses)
-            if around.is_sending_matrices or (self._gauge.strain > 1) != (before > 1):
-                self._stillness.note(math.inf, now_s)
-            calm_s = self._stillness.from_s(tuning.CALM, self.round_s)
-            is_calm = now_s >= min(calm_s, self._upset_s + tuning.PATIENCE_ROUNDS * self.round_s)
-            is_on_trial = admission.candidate is not None
-            evidence = self._gauge.evidence(dual, around, is_calm=is_calm, is_on_trial=is_on_trial)
-        elif view and self.state is State.SHARED:
-            evidence = evidence_of(view, finding, self._bs, is_still=is_still)
-        else:
-            return
-        is_late = now_s >= self._upset_s + tuning.LOCAL_ROUNDS * max(
-            self.round_s, tuning.SHORTEST_STILL_S
-        )
-        admission.step(evidence._replace(is_still=is_still or is_late), now_s)
-
-    def _sheet(self, beams: dict[str, Any], around: Neighbourhood) -> Sheet:
-        sharing = self._sharing(around)
-        return Sheet(
-            bs=self._bs,
-            cap_w=self.guard.stated_cap_w
-            if self.state is State.SHARED
-            else self.guard.cap_or_none_w,
-            neighbours=tuple(sorted(bs for bs, update in sharing.items() if update.sheet)),
-            phase=self._shared.phase or None,
-            draft=around.is_awaited or None,
-            wide=self._is_wide or None,
-            blocked=(around.has_outsider and not self._is_max_min) or None,
-            owes_trial=self.admission.owes_trial or None,
-            has_candidate=self.admission.candidate is not None or None,
-            **beams,
-            **self._model_part,
-        )
+    trials = admission.trials(state, news)
+    times_s = [calm_s, still_s, trials.next_s]
+    if (
+        state.moved_s == now_s
+        or state.mode is Mode.SEEKING
+        or news.is_held
+        or state.phase is not before.phase
+    ):
+        times_s.append(now_s + news.around.round_s)
+    if state.phase.is_sharing and view.channels != state.phase.channels:
+        times_s.append(state.phase.retry_s)
+    is_troubled = plan.price > 1 or plan.share != 1 or plan.is_spent or news.is_short or is_late
+    is_troubled |= news.is_held and not news.is_exact
+    return state, Effects(
+        plan=plan,
+        change=change,
+        cause=cause,
+        most_w=_most_w(state.mode, news),
+        is_troubled=is_troubled or bool(state.barred),
+        strain=found.strain,
+        trials=trials,
+        still_s=still_s,
+        due_s=min((at_s for at_s in times_s if at_s > now_s), default=math.inf),
+    )
 
 
-def _duals_for(dual: DualThread, point: Point, otherwise: Floats) -> Floats:
-    if not (np.isfinite(point.duals).all() and point.duals.min() > 0 and point.share > 0):
-        raise ArithmeticError
-    places, found = point.model.find(dual.keys)
-    return np.where(found, point.duals[places], otherwise)
+def _posed(state: State, news: News) -> State:
+    """An overload is looked into again when targets change, and now and then as channels do."""
+    view, phase = news.view, state.phase
+    if view.is_whole:
+        number = max(phase.number, *(sheet.phase or 0 for sheet in view.sheets))
+        if number == phase.number and phase.is_sharing:
+            is_due = news.now_s >= phase.retry_s
+            number += phase.asks != view.asks or (is_due and phase.channels != view.channels)
+        phase = phase if number == phase.number else _phase(number, news)
+    roster = view.roster(phase.number)
+    if (roster, view.channels) == (state.roster, state.channels):
+        return state
+    state = replace(state, phase=phase, channels=view.channels, dampings={})
+    return state if roster == state.roster else replace(state, roster=roster, posed_s=news.now_s)
+
+
+def _phase(number: int, news: News) -> Phase:
+    view = news.view
+    proof = view.own.numbers.duals, view.own.share or 1.0
+    return Phase(
+        min(number, MAX_PHASE), view.asks, view.channels, news.now_s + tuning.FIRST_RETRY_S, proof
+    )
+
+
+def _corrected(state: State, news: News, plan: Plan) -> State:
+    """Takes in the measurements. Far from any trouble, the closed loop needs no model."""
+    view, is_near, change = news.view, news.is_near_trouble, 0.0
+    held = {
+        u: c for u, c in state.corrections.items() if u in news.targets_db and (is_near or c.size)
+    }
+    is_short = view.is_short or (plan.share != 1 and not news.is_exact)
+    for user, seen in news.measured.items() if is_near or held else ():
+        older, in_view_w = held.get(user, Correction()), 0.0
+        if seen.others_w is not None and (plan.is_paced or not view.has_older_nodes):
+            is_due, in_view_w = is_near or user in held, sum(seen.others_w.values())
+        else:  # only the model says what the other BSs bring, and it holds only at rest
+            is_due = (is_short or user in held) and news.now_s >= state.shaken_s + news.wait_s
+            seen, in_view_w = seen._replace(others_w=None), plan.from_others_w(view.own.bs, user)
+        newer, distance = older.toward(seen, in_view_w, is_exact=news.is_exact)
+        if not view.is_whole and (now_w := seen.others_w) is not None:
+            then_w = older.others_w or {}
+            distance += sum(abs(w - then_w.get(bs, 0.0)) for bs, w in now_w.items()) / seen.heard_w
+        # One within its error is no news, unless users are short of power for it.
+        is_news = distance > max(plan.quiet, 0.0 if is_short else 2 * seen.error)
+        if is_due and (is_news or abs(seen.error - older.error) > max(seen.error, older.error) / 3):
+            held[user], change = newer, max(change, distance, plan.quiet)
+    moved_s = news.now_s if change else state.moved_s
+    return replace(state, corrections=held, drift=state.drift + change, moved_s=moved_s)
+
+
+def _moved(state: State, news: News, plan: Plan, change: float) -> State:
+    """Changes add up, so that a slow crawl is not taken for calm."""
+    state, calm = replace(state, dampings=plan.dampings), tuning.CALM
+    if change or news.around.is_awaited:
+        drift = math.inf if news.around.is_awaited else state.drift + change
+        state = replace(state, levels=plan.levels, drift=drift, moved_s=news.now_s)
+    if plan.is_paced and change and plan.price != news.view.own.price:
+        return replace(state, drift=0.0, shaken_s=news.now_s, posed_s=news.now_s)
+    if plan.is_paced and (plan.price > 1 or plan.excess > 0):
+        calm = min(abs(plan.excess) / 10, tuning.NEAR)  # so that the last step's answer is known
+    return replace(state, drift=0.0, shaken_s=news.now_s) if state.drift > calm else state
+
+
+def _sharing(
+    state: State, news: News, plan: Plan, is_overloaded: bool, causes: set[Cause]
+) -> tuple[State, Cause | None]:
+    """With no admission, everyone stays. In a whole view the phase says when an overload begins."""
+    phase = state.phase
+    if news.view.is_whole:
+        # Corrections that were measured at a bounded power say little of a higher one.
+        is_over = plan.share == 1 and not news.view.precision
+        if is_over if phase.is_sharing else is_overloaded:
+            phase = _phase(phase.number + 1, news)
+        is_overloaded = state.phase.is_sharing and plan.is_spent and plan.share < 1
+    mode, cause = transition(
+        state.mode, {*causes, Cause.OVERLOAD if is_overloaded else Cause.RELIEF}
+    )
+    return replace(state, mode=mode, phase=phase), cause
+
+
+def _most_w(mode: Mode, news: News) -> float:
+    """Power rises slowly behind beams that are unfinished, or made from doubtful matrices."""
+    if mode is not Mode.SEEKING and (news.is_exact or news.settings.algorithm != "fast"):
+        return math.inf
+    lone_w, rounds = news.view.own.lone_w, min(news.elapsed_s / news.around.round_s, 1.0)
+    grown_w = news.on_air_w * tuning.HEADROOM ** (rounds if news.is_held else 1)
+    grown_w = min(grown_w, tuning.MAX_RISE * lone_w) if mode is Mode.SEEKING else grown_w
+    return max(tuning.HEADROOM * lone_w, news.on_air_w, grown_w)

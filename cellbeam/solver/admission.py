@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cellbeam.arrays import Floats, Mask
-from cellbeam.maths.coupling import Coupling
+from cellbeam.engine.point import Point, most_blamed
 from cellbeam.problem import Problem
 from cellbeam.solver.caps import any_design, within_caps
 from cellbeam.solver.fitting import Fitting
@@ -13,7 +13,6 @@ from cellbeam.solver.newton import Conflict, Design, descend, first_design
 from cellbeam.solver.progress import Progress, silent
 from cellbeam.solver.uplink import Uplink
 
-_USERS_PER_REMOVAL = 50  # a large network sheds several users between solves
 _MAX_USERS_FOR_SWAPS = 32  # swaps cost about U² solves
 _MAX_USERS_FOR_SAVINGS = 64
 _MAX_USERS_FOR_FITTING = 1500  # its couplings are dense
@@ -53,8 +52,7 @@ class _Search:
         users = users.copy()
         while users.any() and (conflict := self._conflict(users)):
             members = np.flatnonzero(users)
-            order = members[np.lexsort((-conflict.blame, members == keep))]
-            worst = order[: 1 + len(members) // _USERS_PER_REMOVAL]
+            worst = members[most_blamed(np.where(members == keep, 0.0, conflict.blame))]
             users[worst] = False
             self._removed += worst.tolist()
             self._progress(f"admission: {users.sum()} of {len(users)} users are left")
@@ -124,8 +122,7 @@ class _Search:
             design = within_caps(problem, design, _COST_TOL)
         if isinstance(design, Conflict):
             return math.inf
-        power_w = Coupling.of(design.gains, problem.sinr_target, problem.noise_w).fixed_point()
-        return math.inf if power_w is None else float(power_w.sum())
+        return float(Point(uplink.fixed(design.gains), design.duals).power_w.sum())
 
 
 def _with(users: Mask, user: int) -> Mask:

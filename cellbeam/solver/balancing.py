@@ -3,43 +3,23 @@
 It finds the first feasible beams where plain iteration crawls, and proves it when there are none.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from cellbeam.arrays import Floats
 from cellbeam.certificate.surplus import Surplus
-from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.perron import perron
-from cellbeam.maths.sparse import Matrix, plus_rank_one
+from cellbeam.engine.point import FixedBeams, Point, balance
+from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
 from cellbeam.solver.uplink import Uplink
 
 MAX_RISE = 1e30
 
 
-@dataclass(frozen=True)
-class Balance:
-    overload: float  # every user reaches its target divided by this
-    duals: Floats
-    matrix: Matrix  # whose Perron root and vector those are
-
-    def blame(self) -> Floats:
-        """Each user's share in the overload: the dB it falls for each dB off that user's target."""
-        shares = self.duals * perron(self.matrix.T, 1 / self.duals)[1]
-        return shares / float(shares.sum())
-
-
-def balance(coupling: Coupling, weights: Floats, guess: Floats) -> Balance:
-    """Balance fixed beams, under the budget `weights @ duals = 1`."""
-    matrix = plus_rank_one(coupling.matrix, coupling.offset, weights)
-    overload, duals = perron(matrix, guess)
-    return Balance(overload, duals / (weights @ duals), matrix)
-
-
-def weights_for_rise(uplink: Uplink, rise: float) -> Floats:
-    """The budget under which duals average `rise` times their interference-free size."""
-    return 1 / (rise * len(uplink.lone_duals) * uplink.lone_duals)
+def at_rise(uplink: Uplink, beams: FixedBeams, rise: float, guess: Floats) -> Point:
+    """The balance at which duals average `rise` times their interference-free size."""
+    return balance(replace(beams, noise_w=1 / uplink.lone_duals), rise * len(guess), guess)
 
 
 def proof_of_infeasibility(problem: Problem, duals: Floats, needs: Matrix) -> Floats | None:

@@ -9,7 +9,8 @@ import numpy as np
 from cellbeam.arrays import Floats, Mask
 from cellbeam.certificate.bounds import lower_bound_w
 from cellbeam.certificate.surplus import Surplus
-from cellbeam.maths.coupling import Coupling
+from cellbeam.engine.constraints import Constraints
+from cellbeam.engine.point import Point
 from cellbeam.problem import Problem
 from cellbeam.solver.newton import Conflict, Design, descend, first_design
 from cellbeam.solver.prices import Priced, climb
@@ -78,7 +79,7 @@ class _Search:
             design, total_w = point.design, point.power_w.sum()
             bound_w = lower_bound_w(self._problem, design.duals, 1e-8) if tilt else point.merit
             if self._bound_w < bound_w < math.inf:
-                self._bound_w, self.strongest, self.blame = bound_w, design, _blame(point)
+                self._bound_w, self.strongest, self.blame = bound_w, design, point.point.blame
             if (point.bs_power_w <= caps_w * (1 + ROUNDING_EXCESS)).all():
                 if self.cheapest is None or total_w < self.cheapest.power_w.sum():
                     self.cheapest = point
@@ -97,22 +98,15 @@ class _Search:
 
 def _cheapest(problem: Problem, charged_w: Floats, prices: Floats, near: Design) -> Priced | None:
     uplink = Uplink(problem, prices)
-    duals = uplink.coupling(near.gains).fixed_point(near.duals)
+    duals = uplink.fixed(near.gains).dual_law.fixed_point(near.duals)
     if duals is None:
         return None
     # Each BS's share of the power is only as exact as the beams, which lag the duals by a step.
     design = descend(uplink, replace(near, duals=duals, prices=prices), 1e-12)
-    power_w = Coupling.of(design.gains, uplink.targets, problem.noise_w).fixed_point()
-    if power_w is None:
-        return None
-    cost = float(design.duals @ problem.noise_w)
-    return Priced(uplink, design, power_w, cost - float((prices - 1) @ charged_w), 1e-12 * cost)
-
-
-def _blame(point: Priced) -> Floats:
-    """How fast the cost grows with each user's target, in relative terms."""
-    design = point.design
-    return np.asarray(design.duals * point.power_w * design.gains.diagonal() / point.uplink.targets)
+    point = Point(uplink.fixed(design.gains), design.duals)
+    merit = point.cost_w - float((prices - 1) @ charged_w)
+    caps = Constraints.caps(problem.serving_bs, charged_w)
+    return Priced(uplink, design, point, caps, merit, 1e-12 * point.cost_w)
 
 
 def _proof(problem: Problem, capped: Mask, duals: Floats) -> Floats | None:

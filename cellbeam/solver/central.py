@@ -74,6 +74,8 @@ def solve(
 
 
 def check_objective(problem: Problem, objective: Objective, *, admit: bool) -> None:
+    if not problem.links.blocks:
+        raise InputError("the problem has no channels, since it comes from a blind run's result")
     if objective not in get_args(Objective):
         raise InputError(f"objective is {objective!r}; it must be 'min-power' or 'max-min'")
     if objective == "max-min":

@@ -7,15 +7,18 @@ little. It starts where the last question ended.
 import numpy as np
 
 from cellbeam.arrays import Floats, Indices, Mask
-from cellbeam.maths.coupling import Coupling
+from cellbeam.engine.constraints import Constraints
+from cellbeam.engine.point import FixedBeams, balance
+from cellbeam.engine.prices import Damping, price_step
 from cellbeam.maths.gains import beam_gains, cells, weighted_sum
 from cellbeam.problem import Problem
-from cellbeam.solver.balancing import balance
 from cellbeam.solver.beam_finder import best_beams
 from cellbeam.solver.newton import Conflict
 
 _MAX_ROUNDS = 40
 _MAX_STEP = 2.0  # of a price's logarithm
+# The curvature would cost more than it saves. So take one that is too high, and let the steps grow.
+_LONGEST_STEP = 100.0
 _LEAST_PRICE = 1e-6  # of the caps at one BS, as a share of the dearest
 _ROOM = 1e-6  # under the caps, so that the exact solver agrees
 
@@ -38,41 +41,40 @@ class Fitting:
         serving_bs, noise_w = problem.serving_bs[members], problem.noise_w[members]
         targets, used = problem.sinr_target[members], np.unique(serving_bs)
         caps_w, prices = self._caps_w[used], self._prices[used]
-        places = used.searchsorted(serving_bs)
+        caps = Constraints.caps(used.searchsorted(serving_bs), caps_w)
         self._duals[~users] = 0.0
         self._join(members[self._duals[members] == 0], members)
-        exponents, last = np.ones(len(used)), np.zeros(len(used))
+        damping = Damping(np.ones(len(used)), np.zeros(len(used)))
+        no_box = np.full(len(used), -np.inf), np.full(len(used), np.inf)
 
-        def coupling() -> Coupling:
-            return Coupling.of(self._gains[np.ix_(members, members)], targets, prices[places])
+        def fixed() -> FixedBeams:
+            gains = self._gains[np.ix_(members, members)].T
+            return FixedBeams(gains, targets, noise_w, caps.costs(prices))
 
+        beams = fixed()
         for _ in range(_MAX_ROUNDS):
-            budget, needs = float(prices @ caps_w), coupling()
-            balanced = balance(needs, noise_w / budget, needs.need(self._duals[members]))
-            blame = balanced.blame()
-            power_w = blame / balanced.duals * needs.offset / prices[places]
-            loads = np.bincount(places, power_w * (budget / (prices[places] @ power_w))) / caps_w
-            if balanced.overload < 1 and self._fits(members, places, caps_w):
-                self._duals[members] = balanced.duals
+            point = balance(
+                beams, float(prices @ caps_w), beams.dual_law.need(self._duals[members])
+            )
+            exact = beams.on_target(point.duals) if point.share > 1 else None
+            if exact and (caps.use_w(exact.power_w) <= caps_w * (1 - _ROOM)).all():
+                self._duals[members] = point.duals
                 return False
-            excess = np.log(loads)
-            exponents *= np.where(excess * last < 0, 0.5, 1.3)
-            exponents = np.minimum(exponents, _MAX_STEP / np.maximum(np.abs(excess), 1e-9))
-            prices, last = prices * np.exp(exponents * excess), excess
+            use_w = caps.use_w(point.power_w)
+            curvature = np.diag(prices * np.sqrt(use_w * caps_w))
+            damping = damping.after(
+                price_step(prices, use_w, caps_w, curvature, no_box), _LONGEST_STEP
+            )
+            prices = prices * np.exp(np.clip(damping.shares * damping.last, -_MAX_STEP, _MAX_STEP))
             prices = np.maximum(prices / (prices * caps_w).max(), _LEAST_PRICE / caps_w)
-            balanced = balance(coupling(), noise_w / float(prices @ caps_w), balanced.duals)
-            self._prices[used], self._duals[members] = prices, balanced.duals
+            point = balance(fixed(), float(prices @ caps_w), point.duals)
+            self._prices[used], self._duals[members] = prices, point.duals
             self._turn(members, members)
+            beams = fixed()
             # The duals spend the whole budget, and no user's best beam reaches its target.
-            if (coupling().need(balanced.duals) > balanced.duals).all():
-                return Conflict(self._beams[members], None, balanced.blame())
+            if (beams.dual_law.need(point.duals) > point.duals).all():
+                return Conflict(self._beams[members], None, point.blame)
         return None
-
-    def _fits(self, members: Indices, places: Indices, caps_w: Floats) -> bool:
-        problem, gains = self._problem, self._gains[np.ix_(members, members)].T
-        powers = Coupling.of(gains, problem.sinr_target[members], problem.noise_w[members])
-        power_w = powers.fixed_point()
-        return power_w is not None and all(np.bincount(places, power_w) <= caps_w * (1 - _ROOM))
 
     def _turn(self, users: Indices, members: Indices) -> None:
         """Give `users` the best beams for the duals of the `members`, among whom they are."""

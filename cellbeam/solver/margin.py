@@ -9,12 +9,7 @@ from cellbeam.limits import MAX_TARGET_DB
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.gains import weighted_sum
 from cellbeam.problem import Problem
-from cellbeam.solver.balancing import (
-    MAX_RISE,
-    balance,
-    proof_of_infeasibility,
-    weights_for_rise,
-)
+from cellbeam.solver.balancing import MAX_RISE, at_rise, proof_of_infeasibility
 from cellbeam.solver.max_min import PRECISION, PRECISION_DB, fairest
 from cellbeam.solver.progress import Progress, silent
 from cellbeam.solver.uplink import Uplink
@@ -74,11 +69,11 @@ def _overload(problem: Problem) -> float:
     uplink = Uplink(problem)
     duals, rise, least = uplink.lone_duals, 100.0, math.inf
     for _ in range(_MAX_STEPS):
-        coupling = uplink.coupling(uplink.gains(uplink.best_beams(duals)))
-        balanced = balance(coupling, weights_for_rise(uplink, rise), duals)
-        stalled = balanced.overload > least * (1 - PRECISION / 4)
-        duals, least = balanced.duals, min(least, balanced.overload)
-        if stalled and (rise == MAX_RISE or _is_limit(problem, least, duals, coupling)):
+        fixed = uplink.fixed(uplink.gains(uplink.best_beams(duals)))
+        balanced = at_rise(uplink, fixed, rise, duals)
+        stalled = 1 / balanced.share > least * (1 - PRECISION / 4)
+        duals, least = balanced.duals, min(least, 1 / balanced.share)
+        if stalled and (rise == MAX_RISE or _is_limit(problem, least, duals, fixed.dual_law)):
             break
         rise = min(rise * 30, MAX_RISE)
     return least

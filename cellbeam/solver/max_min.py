@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, from_db
 from cellbeam.certificate.bounds import bs_power_w
+from cellbeam.engine.constraints import Constraints
+from cellbeam.engine.point import FixedBeams, balance
 from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.perron import perron
-from cellbeam.maths.sparse import plus_rank_one
 from cellbeam.problem import Problem
-from cellbeam.solver.balancing import balance
 from cellbeam.solver.newton import Design
 from cellbeam.solver.prices import Priced, climb
 from cellbeam.solver.progress import Progress, silent
@@ -83,16 +82,14 @@ def _balanced(problem: Problem, caps_w: Floats, prices: Floats, near: Design | N
     for _ in range(_MAX_STEPS):
         beams = uplink.best_beams(duals)
         gains = uplink.gains(beams)
-        balanced = balance(uplink.coupling(gains), problem.noise_w / budget, duals)
+        balanced = balance(uplink.fixed(gains), budget, duals)
         settled = np.abs(balanced.duals / duals - 1).max() < 1e-6
-        stalled = balanced.overload > overload * (1 - 1e-13)
-        duals, overload = balanced.duals, balanced.overload
+        stalled = 1 / balanced.share > overload * (1 - 1e-13)
+        duals, overload = balanced.duals, 1 / balanced.share
         if settled or stalled:
             break
-    power_w = balanced.blame() / duals * uplink.coupling(gains).offset / prices[problem.serving_bs]
-    power_w *= budget / (prices[problem.serving_bs] @ power_w)
-    uplink.targets = uplink.targets / overload
-    return Priced(uplink, Design(beams, gains, duals, prices), power_w, overload, 1e-9 * overload)
+    design, caps = Design(beams, gains, duals, prices), Constraints.caps(problem.serving_bs, caps_w)
+    return Priced(uplink, design, balanced, caps, overload, 1e-9 * overload)
 
 
 def _overloads_of_beams(point: Priced, caps_w: Floats) -> Iterator[tuple[float, Floats]]:
@@ -101,10 +98,12 @@ def _overloads_of_beams(point: Priced, caps_w: Floats) -> Iterator[tuple[float, 
     Yields how far, and the powers then, for each BS that might be the fullest.
     """
     problem, power_w = point.uplink.problem, point.power_w
-    coupling = Coupling.of(point.design.gains, problem.sinr_target, problem.noise_w)
+    mirrored = FixedBeams(point.design.gains.T, problem.sinr_target, power_w, problem.noise_w)
     tried = set()
     while (fullest := int((bs_power_w(problem, power_w) / caps_w).argmax())) not in tried:
         tried.add(fullest)
+        # Powers obey the law of the duals with the gains transposed, and noise for costs.
         shares = (problem.serving_bs == fullest) / caps_w[fullest]
-        root, power_w = perron(plus_rank_one(coupling.matrix, coupling.offset, shares), power_w)
-        yield root, power_w / (shares @ power_w)
+        balanced = balance(replace(mirrored, noise_w=shares), 1.0, power_w)
+        power_w = balanced.duals
+        yield 1 / balanced.share, power_w

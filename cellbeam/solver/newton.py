@@ -8,7 +8,7 @@ from cellbeam.arrays import EPSILON, Complexes, Floats
 from cellbeam.certificate.surplus import Surplus
 from cellbeam.maths.linear import solve_scaled
 from cellbeam.maths.sparse import Matrix
-from cellbeam.solver.balancing import MAX_RISE, balance, proof_of_infeasibility, weights_for_rise
+from cellbeam.solver.balancing import MAX_RISE, at_rise, proof_of_infeasibility
 from cellbeam.solver.uplink import Uplink
 
 _MAX_STEPS = 100
@@ -41,23 +41,21 @@ def first_design(uplink: Uplink, guess: Floats | None = None) -> Design | Confli
     duals, rise = uplink.lone_duals, 10.0
     if guess is not None and guess.any():
         rise = 2e3
-        duals = duals + guess / (weights_for_rise(uplink, rise) @ guess)
+        duals = duals + guess * (rise / np.mean(guess / duals))
     for _ in range(_MAX_STEPS):
         may_prove = rise > 1e3
         beams = uplink.best_beams(duals, rough=not may_prove)
         gains = uplink.gains(beams)
-        coupling = uplink.coupling(gains)
-        if (exact := coupling.fixed_point(duals)) is not None:
-            return Design(beams, gains, exact, uplink.prices)
-        balanced = balance(coupling, weights_for_rise(uplink, rise), duals)
-        duals = balanced.duals
-        proof = (
-            proof_of_infeasibility(uplink.problem, duals, coupling.matrix) if may_prove else None
-        )
+        fixed = uplink.fixed(gains)
+        if (exact := fixed.on_target(duals)) is not None:
+            return Design(beams, gains, exact.duals, uplink.prices)
+        balanced = at_rise(uplink, fixed, rise, duals)
+        duals, needs = balanced.duals, fixed.dual_law.matrix
+        proof = proof_of_infeasibility(uplink.problem, duals, needs) if may_prove else None
         if proof is not None:
-            return Conflict(beams, proof, balanced.blame())
+            return Conflict(beams, proof, balanced.blame)
         rise = min(rise * 5, MAX_RISE)
-    return Conflict(beams, None, balanced.blame())
+    return Conflict(beams, None, balanced.blame)
 
 
 def descend(uplink: Uplink, design: Design, step_tol: float) -> Design:
@@ -65,7 +63,7 @@ def descend(uplink: Uplink, design: Design, step_tol: float) -> Design:
     for _ in range(_MAX_STEPS):
         beams = uplink.best_beams(design.duals)
         gains = uplink.gains(beams)
-        duals = uplink.coupling(gains).fixed_point(design.duals)
+        duals = uplink.fixed(gains).dual_law.fixed_point(design.duals)
         if duals is None:
             break
         # Exact steps only ever lower the duals, so a rise measures the rounding error.
@@ -81,7 +79,7 @@ def backed_off_duals(uplink: Uplink, design: Design) -> Floats:
 
     The bound divides by the largest surplus, so one ill-conditioned user would spoil it for all.
     """
-    coupling = uplink.coupling(design.gains)
+    coupling = uplink.fixed(design.gains).dual_law
     surplus = Surplus.of(uplink.problem, design.duals, extended=uplink.extended)
     excess = np.maximum(surplus.at_most - 1, 0.0) + surplus.rounding
     # The second term covers the rounding of the duals themselves.

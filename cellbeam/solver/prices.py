@@ -1,8 +1,4 @@
-"""Newton's method on what a watt costs at each BS, which is how caps enter the problem.
-
-The least cost of meeting the targets is concave in the prices, and its gradient is the power of
-each BS. So the right prices maximise that cost less the price of all the caps.
-"""
+"""The central search for prices, which takes a step back if it did not pay."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from cellbeam.arrays import EPSILON, Floats, Indices
-from cellbeam.certificate.bounds import bs_power_w
+from cellbeam.engine.constraints import Constraints
+from cellbeam.engine.curvature import beam_curvature
+from cellbeam.engine.point import Point
+from cellbeam.engine.prices import price_step
 from cellbeam.maths.gains import cells
-from cellbeam.maths.pricing import beam_curvature, box_maximum, dual_moves
 from cellbeam.solver.newton import Design
 from cellbeam.solver.uplink import Uplink
 
@@ -28,13 +26,18 @@ class Priced:
 
     uplink: Uplink
     design: Design
-    power_w: Floats
+    point: Point
+    caps: Constraints
     merit: float  # what the prices are to maximise
     rounding: float  # of the merit
 
+    @property
+    def power_w(self) -> Floats:
+        return self.point.power_w
+
     @cached_property
     def bs_power_w(self) -> Floats:
-        return bs_power_w(self.uplink.problem, self.power_w)
+        return self.caps.use_w(self.power_w)
 
 
 def climb(
@@ -59,13 +62,9 @@ def climb(
             free = free[free != (prices * caps_w).argmax()]
         if not free.size or radius < 1e-11 or (prices > _MAX_PRICE_RATIO * floor).any():
             return
-        slope = prices[free] * (point.bs_power_w - caps_w)[free]
-        sizes = prices[free] * np.maximum(point.bs_power_w, caps_w)[free]
-        bend = _curvature(point, free)
-        # Beams that cannot move, as with one antenna, leave no curvature at all.
-        bend += np.diag(1e-12 * (sizes + bend.diagonal()))
         lowest = np.maximum(floor[free] / prices[free], 1 / (1 + min(radius, 9.0))) - 1
-        step = box_maximum(slope, bend, lowest, np.full(len(free), radius))
+        box, use_w = (lowest, np.full(len(free), radius)), point.bs_power_w[free]
+        step = price_step(prices[free], use_w, caps_w[free], _curvature(point, free), box)
         moved = prices.copy()
         moved[free] *= 1 + step
         trial = at(np.where(moved > floor * (1 + 8 * EPSILON), moved, floor), point.design)
@@ -83,9 +82,9 @@ def _curvature(point: Priced, free: Indices) -> Floats:
     """Minus the Hessian of the least cost, for relative changes of the `free` prices."""
     uplink, design, problem = point.uplink, point.design, point.uplink.problem
     beams, serving_bs = design.beams, problem.serving_bs
-    pays = (serving_bs[:, None] == free).astype(np.float64)
-    moves = dual_moves(uplink.coupling(design.gains), design.duals, pays)
-    pulls = beams[:, :, None] * (pays * uplink.prices[free])[:, None, :]  # [U, N, free]
+    charges = point.caps.charges(uplink.prices, free)
+    moves = point.point.dual_moves(charges)
+    pulls = beams[:, :, None] * charges[:, None, :]  # [U, N, free]
     for bs, users in cells(serving_bs):
         (reached, matrices), used = problem.links.blocks[bs], slice(problem.bs_antennas[bs])
         pulls[users, used] += (matrices @ beams[users, used].T).T @ moves[reached]

@@ -4,8 +4,8 @@ import numpy as np
 
 from cellbeam.arrays import Complexes, Floats
 from cellbeam.certificate.rounding import cautious_gains
+from cellbeam.engine.point import FixedBeams
 from cellbeam.maths import pencil
-from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.links import Group
 from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
@@ -56,5 +56,6 @@ class Uplink:
     def gains(self, beams: Complexes) -> Matrix:
         return cautious_gains(self.problem, beams, extended=self.extended)
 
-    def coupling(self, gains: Matrix) -> Coupling:
-        return Coupling.of(gains.T, self.targets, self.prices[self.problem.serving_bs])
+    def fixed(self, gains: Matrix) -> FixedBeams:
+        problem = self.problem
+        return FixedBeams(gains, self.targets, problem.noise_w, self.prices[problem.serving_bs])

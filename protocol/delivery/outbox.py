@@ -27,10 +27,6 @@ class Outbox:
         self.values: dict[Slot, Message] = {}
         self.unacked: dict[Slot, Unacked] = {}
 
-    @property
-    def has_unacked_matrices(self) -> bool:
-        return any(len(slot) > 1 for slot in self.unacked)
-
     def put(self, message: Message) -> bool:
         """Replace the value in the message's slot. Returns whether that was news."""
         slot = slot_of(message)

@@ -24,10 +24,10 @@ from protocol.wire.fields import (
     Wire,
 )
 from protocol.wire.packing import unpack_beams
-from protocol.wire.sheet import MAX_SHEETS, Sheet
+from protocol.wire.sheet import Sheet, unpack_table
 from protocol.wire.statements import CellStatement, UserStatement, unpack_pairs
 
-VERSION = (1, 1)  # major, minor
+VERSION = (1, 2)  # major, minor
 MAX_ROW_USERS = 256
 
 # A link holds one value in each slot: the newest that it has been sent.
@@ -114,8 +114,8 @@ class DualUpdate(Wire):
     rows: Rows | None = None
     sheet: Sheet | None = None
     wanted: Stations | None = None  # the sheets that the sender asks the receiver to relay
-    relayed: tuple[Sheet, ...] | None = Field(default=None, max_length=MAX_SHEETS)
-    # Under admission control. Above 1, a dual of the sender's is held down by its ceiling.
+    relayed: tuple[Sheet, ...] | None = Field(default=None, max_length=limits.MAX_BASE_STATIONS)
+    # Under admission control. Above 1 the sender is overloaded, and the highest bars a user.
     strain: Value | None = None
     trying: bool | None = None  # its duals include a barred user on trial: keep the beams still
 
@@ -139,10 +139,16 @@ class PowerDemand(Wire):
     users: Users
     power_w: Values
     gains: Values
+    # What the reported matrices say that each user hears from each other BS, as that is on air.
+    sources: Stations | None = None
+    expected_w: bytes | None = None
+    error: Value | None = None  # the largest standard error of a demand, relative
+    averaging: bool | None = None  # some user has too few measurements to be that accurate
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _require_one_each(self.users, self.power_w, self.gains)
+        unpack_table(self.expected_w, len(self.users), self.sources)
         return self
 
 
@@ -190,6 +196,8 @@ class BsTelemetry(Emission):
     settled: bool  # its duals are still, and its neighbours have them
     barred: Users = ()  # attached, but left out by admission control
     deciding: bool = False  # admission control has yet to make its first choice
+    overloaded: bool | None = None  # its corrected model says that the targets cannot be met
+    corrected: bool | None = None  # its users measure something other than their matrices give
     neighbour_silence_s: dict[Name, Value] = Field(max_length=limits.MAX_BASE_STATIONS)
     round_trip_s: dict[Name, Value] | None = Field(None, max_length=limits.MAX_BASE_STATIONS)
     twins: Names | None = None  # the nodes that it knows to be running twice

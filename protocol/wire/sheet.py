@@ -7,11 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from cellbeam import limits
 from cellbeam.arrays import Floats, Indices
-from protocol.wire.fields import MAX_VALUE, BsIndex, Count, Price, Stations, Value, Wire
+from protocol.wire.fields import MAX_VALUE, BsIndex, Count, Price, Stations, Users, Value, Wire
 
-MAX_SHEET_USERS = 1024  # of a sheet's columns
-MAX_SHEETS = 128  # that are relayed to one BS, or priced in one sheet
+MAX_SHEET_USERS = 1024  # of a view, and of the columns of a sheet that is sent
+CALM_HOPS = 3  # from the nearest trouble, or more
 MAX_PHASE = 2**53
 
 
@@ -38,7 +39,7 @@ def users_of(keys: Indices) -> Indices:
     return keys & (2**32 - 1)
 
 
-@lru_cache(maxsize=2 * MAX_SHEETS)  # flags change more often than numbers
+@lru_cache(maxsize=256)  # flags change more often than numbers
 def _sheet_numbers(bs: int, count: int, columns: bytes, values: bytes) -> SheetNumbers:
     width = len(columns) // 8
     if len(columns) % 8 or len(values) != 8 * (2 * count + width + count * width) or width < count:
@@ -53,12 +54,23 @@ def _sheet_numbers(bs: int, count: int, columns: bytes, values: bytes) -> SheetN
     return SheetNumbers(keys, targets, noise_w, duals, gains.reshape(count, width))
 
 
+def unpack_table(packed: bytes | None, user_count: int, sources: Sequence[int] | None) -> Floats:
+    """`[users, sources]`, in watts. Raises ValueError."""
+    shape = user_count, len(sources or ())
+    if len(packed or b"") != 8 * shape[0] * shape[1]:
+        raise ValueError("the table must have an entry for each user and source")
+    table = np.frombuffer(packed or b"", "<f8")
+    if table.size and not 0 <= table.min() <= table.max() <= MAX_VALUE:
+        raise ValueError(f"the table must lie between 0 and {MAX_VALUE:g}")
+    return table.reshape(shape)
+
+
 class Sheet(Wire):
     """One BS's part of the shared model: what its beams deliver, and what they were made for."""
 
     bs: BsIndex
     user_count: Count
-    columns: bytes = Field(max_length=8 * MAX_SHEET_USERS)
+    columns: bytes = Field(max_length=16 * limits.MAX_USERS)
     values: bytes
     lone_w: Value  # what its users would need with no interference
     cap_w: float | None = Field(default=None, gt=0, le=MAX_VALUE)
@@ -67,11 +79,11 @@ class Sheet(Wire):
     asks: Count = 0  # changes with its users and their targets
     channels: Count = 0  # changes with anything that they report
 
-    # Only from a model of the whole network.
+    # Only from a model of the whole network, but for the prices and their curvature.
     roster: Count | None = None  # a checksum of that model's users
     share: Value | None = None  # of the targets, that its duals stand for
     best_share: Value | None = None  # that any of its users could get, with the budget spent
-    priced: Stations | None = Field(default=None, max_length=MAX_SHEETS)
+    priced: Stations | None = None
     prices: tuple[Price, ...] | None = None
     curvature: bytes | None = None
     phase: int | None = Field(default=None, ge=0, le=MAX_PHASE)  # odd while overloaded
@@ -82,9 +94,22 @@ class Sheet(Wire):
     owes_trial: bool | None = None
     has_candidate: bool | None = None
 
+    trouble_hops: int | None = Field(default=None, ge=0, le=CALM_HOPS)  # None in protocol 1.1
+    partial: bool | None = None  # its view leaves some BSs out
+    pinned: Users | None = None  # whose duals are at their ceiling
+    cost_w: Value | None = None  # that its curvature is relative to
+    sources: Stations | None = None
+    heard_w: bytes | None = None  # what each of its users hears from each source
+    precision: Value | None = None  # that its measured corrections leave to any model
+    error: Value | None = None  # of its users' measurements
+    unsure: bool | None = None  # its corrections have yet to settle
+    has_older_users: bool | None = None  # whose demands name no sources
+    short: bool | None = None  # its users demand more than its cap
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _sheet_numbers(self.bs, self.user_count, self.columns, self.values)
+        unpack_table(self.heard_w, self.user_count, self.sources)
         count = len(self.priced or ())
         if len(self.prices or ()) != count or len(self.curvature or b"") != 8 * count**2:
             raise ValueError("prices and curvature must fit the list of priced BSs")

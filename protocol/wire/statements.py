@@ -44,6 +44,7 @@ class UserStatement(Wire):
     error_db: Value = 0.0  # the standard error of the SINR that these give
     ordered: bool | None = None  # an operator has set its target
     averaging: bool | None = None  # it has too few measurements to know that
+    estimated: bool | None = None  # its matrices are not known to be the true ones
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,4 +1,4 @@
-"""Judges a chaos run blind as well, and checks each `optimal` of that against the truth."""
+"""Judges a chaos run blind as well, and checks each proof of that against the truth."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,8 +6,8 @@ from dataclasses import replace
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
 from protocol.peers import Peer
-from testbed.chaos.invariants import Violation, check_optimum
-from testbed.judging.assessment import Snapshot
+from testbed.chaos.invariants import Violation, check_infeasible, check_optimum
+from testbed.judging.assessment import Snapshot, is_overloaded
 from testbed.judging.blind import BlindJudge
 from testbed.judging.judge import Judge
 
@@ -22,25 +22,31 @@ class BlindHonesty:
         self.checked_count = 0
 
     def check(self, snapshot: Snapshot) -> None:
-        """Judges blind every state that might be optimal, where a monitor would judge only some."""
+        """Judges every state that might have a verdict, where a monitor would judge only some."""
         if snapshot == self._seen:
             return
         self._seen, self.is_optimal, stations = snapshot, False, snapshot.stations.values()
-        if snapshot.silent != snapshot.gone or any(s.unmet_demand > 0.01 for s in stations):
+        is_promising = is_overloaded(snapshot) or all(s.unmet_demand <= 0.01 for s in stations)
+        if snapshot.silent != snapshot.gone or not is_promising:
             return
         assessment = self._blind.assess(snapshot, settled=True, seek_proof=False)
         result, self.reason = assessment.result, assessment.reason
         self.is_optimal = (assessment.remaining_status or result.status) == "optimal"
-        if not self.is_optimal:
+        is_infeasible = (assessment.remaining_status or result.status) == "infeasible"
+        if not (self.is_optimal or is_infeasible):
             return
         truth, present, _, key = self._sighted.truth(snapshot)
-        claim = key, result.admitted.tolist(), result.power_w.tolist(), result.beams.tobytes()
+        design = None if is_infeasible else (result.power_w.tolist(), result.beams.tobytes())
+        claim = key, result.admitted.tolist(), design
         if claim == self._checked:
             return
         self._checked, self.checked_count = claim, self.checked_count + 1
         try:
-            if (result.admitted & ~present).any():
+            if is_infeasible:
+                check_infeasible(replace(assessment, truth=truth), admit=False)
+            elif (result.admitted & ~present).any():
                 raise Violation("the monitor says optimal of a user who has left")
-            check_optimum(replace(assessment, truth=truth), self._settings.tol)
+            else:
+                check_optimum(replace(assessment, truth=truth), self._settings.tol)
         except Violation as violation:
             raise Violation(f"judged blind, {violation}") from None

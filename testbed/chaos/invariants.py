@@ -7,6 +7,7 @@ import numpy as np
 
 from cellbeam.arrays import to_db
 from cellbeam.problem import Problem
+from cellbeam.scenarios.settings import Settings
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
 from protocol.wire.messages import BsTelemetry, Emission, Packet, Slot, Transmission, slot_of
@@ -85,6 +86,9 @@ class Honesty:
 
     def check_verdict(self, monitor: Monitor, now_s: float) -> None:
         assessment, settings = monitor.assessment, monitor.settings
+        if assessment.result.status == "infeasible" and assessment is not self._checked:
+            self._checked = assessment
+            check_infeasible(assessment, admit=settings.admit)
         if assessment.result.status != "optimal":
             return
         if monitor.is_current and (twins := monitor.known_twins()):
@@ -103,6 +107,22 @@ class Honesty:
 
 def _state(emission: Emission) -> object:
     return emission.users, emission.power_w, emission.beams
+
+
+def check_infeasible(assessment: Assessment, *, admit: bool) -> None:
+    """Checks an `infeasible` by trying to serve those users on the true channels."""
+    truth = assessment.truth.with_users(assessment.result.admitted)
+    if solve(truth, admit=admit, conflict=False).status in ("optimal", "feasible"):
+        raise Violation("the monitor says infeasible of targets that can be met")
+
+
+def check_overload(assessment: Assessment, settings: Settings) -> None:
+    """With true matrices the answer is known, so `overloaded` is right only with others."""
+    if not (settings.pilots or settings.measurement_noise_db or settings.report_threshold_db):
+        raise Violation("the monitor says overloaded, where it could say more")
+    result = assessment.result
+    if not (result.sinr_db < assessment.truth.sinr_target_db)[result.admitted].any():
+        raise Violation("the monitor says overloaded, but every target is met")
 
 
 def check_optimum(assessment: Assessment, tol: float) -> None:

@@ -15,6 +15,7 @@ from cellbeam.solver.central import solve
 from testbed.chaos.schedule import log_uniform
 
 _OVERLOAD_DB = 30.0
+_SPARSE_SHARE = 0.005  # each takes as long as fifty others
 # A step of the paper's closes 1/(1 + γ) of the gap, so far higher targets take it minutes.
 _MAX_PAPER_TARGET_DB = 10.0
 
@@ -22,17 +23,20 @@ _MAX_PAPER_TARGET_DB = 10.0
 def draw_scenario(rng: Random, length_s: float) -> Scenario:
     """Every event is over by `length_s`."""
     cells = 7 if rng.random() < 0.03 else rng.choice((2, 2, 2, 2, 3, 3, 4))
+    is_sparse = rng.random() < _SPARSE_SHARE
+    cells = rng.randint(19, 24) if is_sparse else cells
     users_per_cell = [rng.choice((1, 1, 2)), 1, *rng.choices((0, 1, 1, 2), k=cells - 2)]
     rng.shuffle(users_per_cell)
     file = {
         "seed": rng.getrandbits(32),
         "layout": {"shape": "hexagonal", "cells": cells},
         "drop": {"users_per_cell": users_per_cell},
-        "channel": {"antennas": rng.choice((1, 2, 4, 4))},
+        "channel": {"antennas": rng.choice((1, 2, 4, 4))}
+        | ({"link_floor_db": rng.uniform(10, 18)} if is_sparse else {}),
     }
     scenario = build_scenario(ScenarioFile.model_validate(file))
     problem = _loaded(rng, scenario.problem)
-    if rng.random() < 0.25:
+    if rng.random() < (0.75 if is_sparse else 0.25):
         problem = _capped(rng, problem)
     events = [
         event
@@ -85,6 +89,8 @@ def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings
         objective="max-min" if is_max_min else "min-power",
         admit=rng.random() < (0.1 if caps_w is None else 0.3) and not is_max_min,
         report_threshold_db=rng.uniform(10, 30) if rng.random() < 0.1 else None,
+        pilots=rng.choice((16, 64, 256)) if rng.random() < 0.1 else None,
+        measurement_noise_db=1.0 if rng.random() < 0.005 else 0.0,
         dual_period_s=0.02,
         beam_period_s=0.02,
         power_period_s=0.02,
@@ -92,9 +98,8 @@ def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings
         forget_s=rng.choice((2.0, 2.0, 4.0)),
         delay_ms=rng.choice((0.0, 5.0, 20.0)),
     )
-    if (
-        is_max_min and caps_w is not None and np.isinf(caps_w).any()
-    ):  # which a threshold does not go with
+    if is_max_min and caps_w is not None and np.isinf(caps_w).any():
+        # A threshold does not go with that.
         return settings.model_copy(update={"report_threshold_db": None})
     return settings
 

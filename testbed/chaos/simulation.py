@@ -12,14 +12,13 @@ from cellbeam.scenarios.settings import Settings
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
 from protocol.peers import MONITOR
-from protocol.wire.messages import BsTelemetry, Frame, Packet
+from protocol.wire.messages import Frame, Packet
 from testbed.chaos import invariants
 from testbed.chaos.blind import BlindHonesty
 from testbed.chaos.boundedness import check_bounded
 from testbed.chaos.invariants import Violation
 from testbed.chaos.networks import draw_scenario
 from testbed.chaos.schedule import Outage, Partition, PathKind, Twin, draw_schedule, log_uniform
-from testbed.deploy.plan import cap_w
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 from testbed.runners.simulator import AIR_S, Host, Simulation
@@ -113,7 +112,7 @@ class ChaosSimulation(Simulation):
             if settings.objective == "max-min" and _has_uncapped_user(served):
                 return True  # the best share may then take unbounded power
             return not exact or solve(served, objective=settings.objective).status != "optimal"
-        return status in ("optimal", "infeasible") or self._rests_at_a_cap()
+        return status in ("optimal", "infeasible", "overloaded")
 
     def _should_prove_itself(self) -> bool:
         """Whether a blind `optimal` is due. Under a threshold the nodes' own bound is too weak."""
@@ -124,21 +123,12 @@ class ChaosSimulation(Simulation):
         )
         return is_exact and is_bounded and settings.algorithm != "single-cell"
 
-    def _rests_at_a_cap(self) -> bool:
-        """Links that nobody reports can cost more than the caps leave, and then no verdict fits."""
-        if self.settings.report_threshold_db is None or self.settings.admit:
-            return False
-        reports = self.monitor.telemetry.items()
-        stations = {name: t for name, t in reports if isinstance(t, BsTelemetry)}
-        return all(station.settled for station in stations.values()) and any(
-            sum(station.power_w) >= 0.999 * (cap_w(self.scenario.problem, name) or math.inf)
-            for name, station in stations.items()
-        )
-
     def _check_end(self) -> None:
         assessment = self.monitor.assessment
         if assessment.remaining_status == "optimal":
             invariants.check_optimum(assessment, self.settings.tol)
+        elif (assessment.remaining_status or assessment.result.status) == "overloaded":
+            invariants.check_overload(assessment, self.settings)
         self._check_bounded()
 
     def _check_bounded(self) -> None:

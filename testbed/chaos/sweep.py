@@ -1,6 +1,7 @@
 """Runs many chaos seeds on all cores: `python -m testbed.chaos.sweep COUNT [--first N]`."""
 
 import argparse
+import gc
 import sys
 
 from testbed.output.display import Progress
@@ -16,6 +17,7 @@ def failure_text(error: Exception, command: str) -> str:
 def failure_of(seed: int) -> str | None:
     from testbed.chaos.simulation import ChaosSimulation, chaos_scenario
 
+    gc.set_threshold(50_000)  # the default spends a tenth of a run on collections
     try:
         ChaosSimulation(chaos_scenario(seed), seed).run(RECOVERY_S)
     except Exception as error:  # a node that raises has failed as surely as one that misbehaves

@@ -27,6 +27,7 @@ _SENTENCES = {
     "optimal": "Every target is met, and no other beams could do it with less power.",
     "feasible": "Every target is met, but the power is not proven to be the least.",
     "infeasible": "It is proven that no beams and powers can meet all these targets.",
+    "overloaded": "Some targets are missed. The estimated channels cannot meet them.",
     "not_converged": "Nothing is proven yet.",
 }
 

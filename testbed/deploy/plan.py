@@ -14,7 +14,7 @@ from cellbeam.solver.central import check_objective
 from protocol.peers import MONITOR, OPERATOR, Peer, bs_index, bs_name, dials
 from protocol.runtime.config import NodeFile
 from protocol.transport.sockets import public_key
-from protocol.wire.sheet import MAX_SHEET_USERS, MAX_SHEETS
+from protocol.wire.sheet import MAX_SHEET_USERS
 
 CHANNELS_FILE = "channels.npz"
 SECRET_KEY_FILE = "secret.key"
@@ -51,10 +51,10 @@ def check_network(scenario: Scenario) -> None:
             "max-min with report_threshold_db needs a cap on every BS: one with none would "
             "spend without limit, and drown the users who do not report it"
         )
-    if problem.bs_count > MAX_SHEETS or problem.user_count > MAX_SHEET_USERS:
+    if problem.user_count > MAX_SHEET_USERS:
         raise InputError(
-            f"max-min in a network needs a model of it all, which holds {MAX_SHEETS} base stations "
-            f"and {MAX_SHEET_USERS} users at most; cellbeam solve has no such limit"
+            f"max-min in a network needs a model of it all, which holds {MAX_SHEET_USERS} users "
+            "at most; cellbeam solve has no such limit"
         )
 
 

@@ -23,7 +23,7 @@ from testbed.output.display import is_max_min, verdict_line
 _MAP_WIDTH_PT = 440
 _NAMED_USERS = 8
 _DASHES = "-", "--", ":", "-."  # users of one cell share a colour
-_COLOURS = {"optimal": style.GREEN, "infeasible": style.RED}
+_COLOURS = {"optimal": style.GREEN, "infeasible": style.RED, "overloaded": style.RED}
 
 
 def write_report(outcome: Outcome, history: History, path: Path) -> None:

@@ -123,6 +123,10 @@ def unready(snapshot: Snapshot, emitted: Emitted, expected: Mask, numbers: Seque
     return ""
 
 
+def is_overloaded(snapshot: Snapshot) -> bool:
+    return any(station.overloaded for station in snapshot.stations.values())
+
+
 def status_of(certificate: Certificate, settled: bool, *, is_max_min: bool) -> tuple[Status, str]:
     if math.isinf(certificate.lower_bound_w):
         return "not_converged", "the duals show that the targets cannot be met"

@@ -10,6 +10,7 @@ from cellbeam import limits
 from cellbeam.arrays import Floats, Mask, to_db
 from cellbeam.certificate.bounds import CAP_SLACK, Certificate
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB
+from cellbeam.engine.point import blame
 from cellbeam.problem import Problem, outline
 from cellbeam.result import Result, Status
 from cellbeam.scenarios.settings import Settings
@@ -21,6 +22,7 @@ from testbed.judging.assessment import (
     Snapshot,
     barred_users,
     emitted_to,
+    is_overloaded,
     lost_users,
     of_the_rest,
     places_of,
@@ -120,7 +122,10 @@ class BlindJudge:
         is_max_min = self._settings.objective == "max-min"
         aim = max(float(shares.min()), 1e-30) if is_max_min else 1.0
         result = replace(result, duals=ledger.duals, lower_bound_w=ledger.lower_bound_w(aim))
-        if not (is_max_min or self._settings.admit):
+        is_exact = not (self._settings.pilots or _are_estimates(found, ledger, readings, tol))
+        if not is_exact and math.isinf(result.lower_bound_w):  # which holds for them alone
+            result = replace(result, lower_bound_w=0.0)
+        if is_exact and not (is_max_min or self._settings.admit):
             asked = _asked(found, assessment)
             if math.isinf(result.lower_bound_w):
                 self._proof = asked, ledger.duals
@@ -143,8 +148,10 @@ class BlindJudge:
             status, reason = status_of(certificate, settled, is_max_min=is_max_min)
             if ledger.stale and not certificate.optimal:
                 reason = ledger.stale
-        if status == "not_converged" and settled and not is_max_min and _is_short(snapshot):
-            reason = _overload(result, network, readings)
+        if status == "not_converged" and settled and is_overloaded(snapshot):
+            is_measured = readings.is_current & ~readings.is_averaging
+            if is_measured[counted].all():
+                status, reason = "overloaded", _overload(result, network, readings)
         accuracy_db = None
         if reason == NOISY:
             accuracy_db = readings.accuracy_db(counted, power_w, aim * network.sinr_target)
@@ -208,23 +215,30 @@ def _asked(found: Mapping[int, Claim], assessment: Assessment) -> object:
     }
 
 
-def _is_short(snapshot: Snapshot) -> bool:
-    stations = snapshot.stations.values()
-    return any(station.statement and station.statement.share != 1 for station in stations)
+def _are_estimates(
+    found: Mapping[int, Claim], ledger: Ledger, readings: Readings, tol: float
+) -> bool:
+    """By the users' word, or, for nodes too old to say, by the gains that they measure."""
+    if any(claim.statement.estimated for claim in found.values()):
+        return True
+    reported = ledger.gains().diagonal() / readings.interference_w
+    return not ledger.stale and bool(readings.differ(np.ones(len(reported)), reported, tol).any())
 
 
 def _by_blame(duals: Floats, readings: Readings, users: Mask) -> list[int]:
-    """A dual times what its user hears is the cost of raising that user's target."""
-    blame = duals * readings.interference_w
-    return [user for user in np.argsort(-blame).tolist() if users[user] and duals[user] > 0]
+    order = np.argsort(-blame(duals, readings.interference_w))
+    return [user for user in order.tolist() if users[user] and duals[user] > 0]
 
 
 def _overload(result: Result, network: Problem, readings: Readings) -> str:
     culprits = _by_blame(result.duals, readings, result.admitted)[:_NAMED_CULPRITS]
-    return (
-        f"overloaded: no design with under {result.lower_bound_w:.3g} W meets the targets, and "
-        f"users {', '.join(map(network.user_label, culprits))} are most to blame"
+    names = ", ".join(map(network.user_label, culprits))
+    bound = (
+        f"no design with under {result.lower_bound_w:.3g} W meets"
+        if result.lower_bound_w
+        else "no design found meets"
     )
+    return f"{bound} the targets on the reported channels, and users {names} are most to blame"
 
 
 def _infeasible(

@@ -23,6 +23,7 @@ from testbed.judging.assessment import (
     Snapshot,
     barred_users,
     emitted_to,
+    is_overloaded,
     lost_users,
     of_the_rest,
     places_of,
@@ -56,7 +57,7 @@ class Judge:
         sinr[users] = certificate.sinr
         status: Status = "not_converged"
         accuracy_db = None
-        if not (reason := unready(snapshot, emitted, expected, numbers)):
+        if is_ready := not (reason := unready(snapshot, emitted, expected, numbers)):
             status, reason = status_of(certificate, settled, is_max_min=margin is not None)
             readings, tol = Readings.of(claims(snapshot), places), self._settings.tol
             if readings.are_noisy(expected, tol):
@@ -86,9 +87,14 @@ class Judge:
         assessment = Assessment(
             result, reason, truth, present, scenario_has_ended=ended, sinr_accuracy_db=accuracy_db
         )
+        is_overload = settled and is_ready and is_overloaded(snapshot)
+        is_overload &= any(station.corrected for station in snapshot.stations.values())
+        is_overload &= not any(claim.statement.averaging for claim in claims(snapshot).values())
         if snapshot.gone:
             if seek_proof and self._infeasibility_proof(truth, remaining, key, snapshot.gone):
                 assessment = replace(assessment, result=replace(result, status="infeasible"))
+            elif seek_proof and is_overload:
+                assessment = _as_overloaded(assessment)
             return of_the_rest(assessment, snapshot.gone)
         if status != "not_converged":
             return self._with_estimation_cost(assessment, key)
@@ -99,6 +105,8 @@ class Judge:
         )
         if seek_proof and in_doubt and (proof := self._infeasibility_proof(truth, present, key)):
             return _as_infeasible(assessment, proof)
+        if seek_proof and is_overload:
+            return _as_overloaded(assessment)
         return assessment
 
     def _infeasibility_proof(
@@ -206,6 +214,13 @@ def _as_infeasible(assessment: Assessment, proof: Result) -> Assessment:
         result=result,
         reason="no beams and powers can meet these targets",
         duals_by="nodes" if nodes_prove_it else "monitor",
+    )
+
+
+def _as_overloaded(assessment: Assessment) -> Assessment:
+    reason = "by the channels as reported and measured, the targets cannot be met; that is no proof"
+    return replace(
+        assessment, result=replace(assessment.result, status="overloaded"), reason=reason
     )
 
 

@@ -12,7 +12,13 @@ from cellbeam.result import Result, Status
 from testbed.judging.monitor import Monitor
 
 FORMAT_VERSION = 1
-EXIT_CODES: dict[Status, int] = {"optimal": 0, "feasible": 0, "infeasible": 3, "not_converged": 4}
+EXIT_CODES: dict[Status, int] = {
+    "optimal": 0,
+    "feasible": 0,
+    "infeasible": 3,
+    "not_converged": 4,
+    "overloaded": 5,
+}
 
 
 @dataclass(frozen=True)

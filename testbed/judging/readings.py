@@ -10,12 +10,14 @@ from cellbeam.result import Status
 from protocol.peers import bs_index
 from protocol.wire.messages import UserTelemetry
 from protocol.wire.statements import UserStatement, unpack_pairs
-from testbed.judging.assessment import Places, Snapshot
+from testbed.judging.assessment import Places, Snapshot, is_overloaded
 
 NOISY = "the measurements are noisy, so the targets are met only as closely as they can tell"
 # A node acts on a gain or an interference that is six standard errors out, and there are two.
 _MOST_STANDARD_ERRORS = 9.0
 _QUOTED_STANDARD_ERRORS = 2.0
+# A BS at its cap lets a shortfall stand that its users could not tell at their first verdict.
+_GRANTED_STANDARD_ERRORS = 3.0
 
 
 @dataclass(frozen=True)
@@ -88,8 +90,9 @@ class Readings:
         """`feasible` once every user has averaged enough, and gets the power that it asks for."""
         if self.is_averaging[users].any():
             return "not_converged", "the users are still averaging their measurements"
-        slack = max(tol, 10 ** (self.error_db[users].max() / 10) - 1)
+        slack_db = min(_GRANTED_STANDARD_ERRORS * self.error_db[users].max(), 100.0)
+        slack = max(tol, 10 ** (slack_db / 10) - 1)
         is_granted = all(station.unmet_demand <= slack for station in snapshot.stations.values())
-        if settled and is_granted and self.is_current[users].all():
+        if settled and is_granted and self.is_current[users].all() and not is_overloaded(snapshot):
             return "feasible", NOISY
         return "not_converged", "the powers have not settled on the targets"

@@ -22,7 +22,13 @@ from testbed.judging.outcome import Outcome
 _BAR_WIDTH = 24
 _MAX_ROWS = 24
 _MAX_NAMED = 12
-_COLOURS = {"optimal": "green", "feasible": "yellow", "infeasible": "red", "not_converged": "red"}
+_COLOURS = {
+    "optimal": "green",
+    "feasible": "yellow",
+    "infeasible": "red",
+    "overloaded": "red",
+    "not_converged": "red",
+}
 
 
 def watts(power_w: float, digits: int = 4) -> str:
@@ -116,7 +122,7 @@ def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
         line += _best_margin(result)
     elif not is_max_min(outcome):
         line += f", lower bound {watts(bound_w)}"
-        if result.status != "not_converged" and bound_w > 0:
+        if result.status in ("optimal", "feasible") and bound_w > 0:
             line += f" (gap {max(result.total_power_w / bound_w - 1, 0):.1e})"
     if with_time:
         line += f", after {outcome.elapsed_s:.3g} s"

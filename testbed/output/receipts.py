@@ -67,6 +67,7 @@ def impairment_text(status: Status) -> str:
 def _summary(status: Status) -> str:
     if status["role"] == "bs":
         parts = [f"{watts(status['power_w'])} to users {list(status['users'])}"]
+        parts += [f"{status['state']}, since {status['cause']}"] if "state" in status else []
         parts += [f"leaving out {list(status['barred'])}"] if status["barred"] else []
         parts += [impairment_text(status)] if any(status["impairment"].values()) else []
         if trips_ms := [1000 * trip_s for trip_s in status["round_trip_s"].values()]:

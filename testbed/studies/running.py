@@ -26,7 +26,7 @@ MEASURES = (
     "reason",
 )
 ANSWERED = ("optimal", "feasible")
-STATUSES = (*ANSWERED, "infeasible", "not_converged", "failed")
+STATUSES = (*ANSWERED, "infeasible", "overloaded", "not_converged", "failed")
 
 
 @dataclass(frozen=True)

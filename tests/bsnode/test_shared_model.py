@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from benchmarks.coordination import capped_drop, overloaded_drop
-from bsnode.steering.steering import State
+from benchmarks.sparse import sparse_drop
 from cellbeam import load, solve
+from cellbeam.scenarios.timeline import Event
 from testbed.judging.outcome import Outcome
 from tests.helpers.commands import assert_meets_targets, assert_optimum, cellbeam_json, sinr_db
 from tests.helpers.networks import bs_power_w, raised, with_caps, with_links
 from tests.helpers.reference import case, field_case
-from tests.helpers.release import with_released_stations
+from tests.helpers.release import SECOND, with_released_stations, with_released_users
 from tests.helpers.simulations import (
     assert_reaches_optimum,
     assert_within_caps,
@@ -121,14 +122,20 @@ def capped_chain():
     return with_caps(problem, np.where(prices > 1, bs_power_w(problem, priced.power_w) / 5, np.inf))
 
 
-def test_sheets_are_relayed_only_when_a_cap_calls_for_them():
-    capped = capped_chain()
-    free = simulation_of(with_caps(capped, None), delay_ms=20)
-    assert_reaches_optimum(free)
-    assert {bs.steering.state for bs in stations(free)} == {State.LOCAL}
-    simulation = simulation_of(capped, delay_ms=20)
-    assert_reaches_optimum(simulation)
-    assert {bs.steering.state for bs in stations(simulation)} == {State.SHARED}
+def view_sizes(simulation):
+    return [len(bs.helm.view.sheets) for bs in stations(simulation)]
+
+
+def test_views_widen_to_two_hops_only_while_a_cap_binds():
+    relief = [Event(at_s=2, user=user, action="target", sinr_target_db=-3) for user in range(14)]
+    simulation = simulation_of(capped_chain(), events=relief, delay_ms=20)
+    simulation.run(1.9)
+    assert simulation.monitor.assessment.result.status == "optimal"
+    assert view_sizes(simulation) == [3, 4, 5, 5, 5, 4, 3]
+    simulation.run_until(3.0)
+    assert simulation.monitor.assessment.result.status == "optimal"
+    assert view_sizes(simulation) == [2, 3, 3, 3, 3, 3, 2]
+    assert not any(bs.helm.state.corrections for bs in stations(simulation))
 
 
 def test_a_restarted_bs_finds_its_price_again():
@@ -174,3 +181,56 @@ def test_what_settled_in_the_release_settles_beside_it(kind, old):
     assert_optimum(problem, outcome.as_json(), solve(served).total_power_w)
     if kind == "one cap":
         assert_within_caps(air, problem)
+
+
+@pytest.mark.parametrize("settings", [{}, {"admit": True}, {"objective": "max-min"}])
+def test_a_whole_view_is_shared_with_the_second_release(settings):
+    problem = an_overloaded_drop() if settings else capped_drop(0, 3)
+    simulation = simulation_of(problem, delay_ms=20, **settings)
+    result = with_released_stations(simulation, ["bs0", "bs3"], SECOND).run(60 * DELAY_S).result
+    best = solve(problem.with_users(result.admitted), **settings)
+    assert result.status == "optimal"
+    if "objective" in settings:
+        assert result.target_margin_db == pytest.approx(best.target_margin_db, abs=0.01)
+    else:
+        assert result.total_power_w == pytest.approx(best.total_power_w, rel=1e-4)
+
+
+def test_caps_in_partial_views_need_no_word_from_older_user_nodes():
+    simulation = simulation_of(capped_chain(), delay_ms=20)
+    assert_reaches_optimum(with_released_users(simulation, ["users1", "users4"], SECOND), 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "within_db"),
+    [
+        ("three-caps", {"pilots": 256}, 0.1),
+        ("three-caps", {"report_threshold_db": 25} | ROUGH, 0.1),
+        ("four-caps", {"pilots": 256, "measurement_noise_db": 1, "blind": True}, 0.3),
+    ],
+)
+def test_caps_settle_on_inexact_matrices(name, settings, within_db):
+    simulation = simulation_of(field_case(name)[0], delay_ms=20, **settings)
+    problem, air = simulation.scenario.problem, watch_air(simulation)
+    report = simulation.run(120 * DELAY_S).as_json()
+    assert report["status"] == "feasible"
+    assert np.abs(sinr_db(problem, report) - problem.sinr_target_db).max() < within_db
+    assert_within_caps(air, problem)
+
+
+@pytest.mark.parametrize("blind", [False, True])
+def test_estimates_that_fall_short_are_overloaded_and_not_infeasible(tmp_path, blind):
+    path, _ = field_case("four-caps")
+    (tmp_path / "few.toml").write_text(f"problem = '{path}'\n[network]\npilots = 64\n")
+    flags = ["--delay-ms", 20, *["--blind"] * blind]
+    report = cellbeam_json("simulate", tmp_path / "few.toml", *flags, exit_code=5)
+    assert report["status"] == "overloaded" and report["lower_bound_w"] is not None
+    assert (sinr_db(load(path), report) < load(path).sinr_target_db).any()
+
+
+def test_distant_overloads_clear_side_by_side():
+    problem = sparse_drop(0, 37, "overloaded")
+    problem, report = within_delays(problem, 150, admit=True, power_period_s=0.005)
+    admitted = np.array([user["admitted"] for user in report["users"]])
+    assert solve(problem, admit=True).admitted.sum() - 1 <= admitted.sum() < problem.user_count
+    assert_optimum(problem, report, solve(problem.with_users(admitted)).total_power_w)

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 import yaml
 
-from cellbeam import Problem, load, solve
+from cellbeam import InputError, Problem, load, solve
 from cellbeam.certificate.bounds import lower_bound_w
 from cellbeam.scenarios.timeline import Event, Timeline
 from protocol.wire.messages import BsTelemetry
+from testbed import simulate
 from testbed.chaos.invariants import Violation
 from testbed.chaos.simulation import ChaosSimulation, chaos_scenario
 from testbed.containers.snapshot import read_snapshot
@@ -239,3 +240,8 @@ def test_containers_are_deployed_blind(tmp_path):
     (stack,) = (tmp_path / "swarm").glob("*.yml")
     secrets = yaml.safe_load(stack.read_text())["services"]["monitor"]["secrets"]
     assert {secret["target"] for secret in secrets} == {"node.toml", "secret.key"}
+
+
+def test_a_blind_results_problem_cannot_be_solved_and_says_why():
+    with pytest.raises(InputError, match="has no channels"):
+        solve(simulate("pair", blind=True).problem)

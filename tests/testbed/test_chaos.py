@@ -5,7 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from cellbeam import Problem
 from cellbeam.loading import load_scenario
+from cellbeam.scenarios.scenario import Scenario
+from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Event
 from protocol.delivery.inbox import Inbox
 from protocol.delivery.link import Link
@@ -15,6 +18,7 @@ from testbed.chaos.invariants import Violation
 from testbed.chaos.schedule import Outage, PathFaults, Twin
 from testbed.chaos.simulation import ChaosSimulation
 from testbed.chaos.sweep import failure_of
+from testbed.judging.blind import BlindJudge
 from testbed.judging.monitor import Monitor
 from tests.helpers.commands import cellbeam
 from tests.helpers.simulations import simulation_of
@@ -154,3 +158,20 @@ def test_a_failure_prints_its_replay_command():
     done = cellbeam(*arguments.split())
     assert done.returncode == 1
     assert f"replay it with: cellbeam {arguments}" in done.stderr
+
+
+def test_it_fails_on_a_false_infeasible(monkeypatch):
+    problem = Problem(np.ones((1, 1, 1, 1)), [0], 0, 1.0, max_power_w=1.05)
+    scenario = Scenario(problem, Settings(pilots=1))
+    assert calm(scenario).run(10).result.status == "optimal"
+    monkeypatch.setattr(BlindJudge, "assess", claiming_infeasible(BlindJudge.assess))
+    with pytest.raises(Violation, match="infeasible of targets that can be met"):
+        calm(scenario).run(10)
+
+
+def claiming_infeasible(assess):
+    def wrongly(*arguments, **options):
+        assessment = assess(*arguments, **options)
+        return replace(assessment, result=replace(assessment.result, status="infeasible"))
+
+    return wrongly

@@ -1,13 +1,11 @@
 """Users who come, go and move, estimate their channels, or leave weak links out."""
 
 from collections import Counter
-from dataclasses import replace
 
 import msgpack
 import numpy as np
 import pytest
 
-from bsnode.steering.model import Model
 from cellbeam import Problem, load, solve
 from cellbeam.loading import BUILTIN_FOLDER, load_scenario
 from cellbeam.scenarios.timeline import Event
@@ -136,15 +134,3 @@ def test_lookahead_shortens_slow_convergence():
         for on in (True, False)
     )
     assert ahead.elapsed_s < plain.elapsed_s / 2
-
-
-def test_a_misleading_model_gives_way_to_the_plain_update(monkeypatch):
-    rng = np.random.default_rng(0)
-    right = Model.solve
-
-    def misleading(*given):
-        point = right(*given)
-        return replace(point, duals=point.duals * rng.uniform(0.5, 2))
-
-    monkeypatch.setattr(Model, "solve", misleading)
-    assert_reaches_optimum(simulation_of(near_its_limit(), **QUICK))

@@ -13,6 +13,7 @@ const TITLES = {
   optimal: "Optimal",
   feasible: "Feasible",
   infeasible: "Infeasible",
+  overloaded: "Overloaded",
   not_converged: "Not converged",
 };
 

@@ -1,0 +1,111 @@
+"""Brings steering its news once a round, and carries out what it decides."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from bsnode.backhaul import Neighbourhood, Statement
+from bsnode.beams import Aim
+from bsnode.change import relative_change
+from bsnode.duals import DualThread
+from bsnode.power import PowerThread
+from bsnode.sheets import SheetWriter
+from bsnode.steering.corrections import Correction
+from bsnode.steering.news import News
+from bsnode.steering.states import Mode, State
+from bsnode.steering.steering import Effects, step
+from bsnode.steering.view import View, gather
+from cellbeam.scenarios.settings import Settings
+from protocol.wire.sheet import MAX_SHEET_USERS
+
+
+class Helm:
+    def __init__(self, bs: int, settings: Settings, cap_w: float | None) -> None:
+        self._settings, self._writer = settings, SheetWriter(bs, cap_w)
+        self.shares_sheets = settings.algorithm == "fast" and settings.lookahead
+        self.state, self.aim, self.statement = State(), Aim(), Statement()
+        self.effects: Effects | None = None
+        self.view: View | None = None
+        self._is_near_trouble, self._turned_s = False, -math.inf
+
+    def turn(
+        self, dual: DualThread, power: PowerThread, around: Neighbourhood, now_s: float, new: bool
+    ) -> Effects:
+        """`new` says that matrices have changed."""
+        settings, writer, before = self._settings, self._writer, self.state
+        is_sharing = self.shares_sheets and len(dual.keys) <= MAX_SHEET_USERS
+        around = around if is_sharing else around.without_sheets()
+        if new:
+            self._correct(dual)
+        reported = dual.reported(around.heard)
+        if is_sharing and dual.own.ids and not dual.duals.any():
+            dual.update(reported, dual.price)  # there are no beams yet to make a model of
+        elif is_sharing and not dual.duals.all():
+            dual.follow(np.where(dual.weights > 0, dual.weights, reported), dual.price)
+        reported[: len(dual.duals)] = dual.duals
+        self.view = view = gather(
+            writer.sheet(dual, reported, before.corrections, around), around.live
+        )
+        news = News(
+            now_s=now_s,
+            elapsed_s=now_s - self._turned_s,
+            settings=settings,
+            view=view,
+            around=around,
+            reported=reported,
+            measured=power.measured,
+            targets_db={user: target_db for user, (_, target_db) in dual.own.attached.items()},
+            on_air_w=float(power.on_air.power_w.sum()),
+            is_short=power.is_short,
+            is_held=power.is_held,
+            is_exact=power.is_exact,
+            has_new_matrices=new or self.effects is None,
+            has_all_matrices=dual.has_all_matrices,
+        )
+        self._is_near_trouble, self._turned_s = news.is_near_trouble, now_s
+        state, effects = self.state, self.effects = step(before, news)
+        plan = effects.plan
+        if effects.change:
+            (dual.follow if view.is_whole else dual.update)(plan.weights, plan.price)
+            writer.note_plan(dual, plan, state.roster if view.is_whole else None)
+        if state.moved_s == now_s or len(state.corrections) != len(before.corrections):
+            self._correct(dual)
+        self._aim(dual, view, effects)
+        writer.note_standing(state, effects, news)
+        self.statement = Statement(
+            sheet=writer.sheet(dual, dual.weights, state.corrections, around)
+            if is_sharing
+            else None,
+            known=view.sheets,
+            wanted=view.wanted,
+            strain=effects.strain if settings.admit else None,
+            trying=state.holds_air,
+        )
+        return effects
+
+    @property
+    def is_deciding(self) -> bool:
+        """Whether the verdict must wait for a trial."""
+        return self.state.mode is Mode.TRYING or bool(self.effects and self.effects.trials.owed)
+
+    @property
+    def wants_measurements(self) -> bool:
+        return self._is_near_trouble or bool(self.state.corrections)
+
+    def _correct(self, dual: DualThread) -> None:
+        held: Mapping[int, Correction] = self.state.corrections
+        rows = [held.get(user, Correction())[:2] for user in dual.own.ids]
+        dual.correct(*np.array(rows).reshape(-1, 2).T)
+
+    def _aim(self, dual: DualThread, view: View, effects: Effects) -> None:
+        plan, last_w = effects.plan, self.aim.planned_w
+        if not (view.is_whole and plan.model and plan.point):
+            self.aim = self.aim if last_w is None else Aim()
+            return
+        planned_w = plan.point.power_w[plan.model.find(dual.keys[: len(dual.own.ids)])[0]]
+        if effects.change or last_w is None or relative_change(last_w, planned_w) > plan.quiet:
+            # Duals at the caps are a proof themselves, but not those at a bounded power.
+            phase = self.state.phase
+            is_bounded = plan.is_spent and phase.is_sharing and not plan.caps_bind
+            self.aim = Aim(plan.share, planned_w, phase.proof if is_bounded else None)

@@ -1,0 +1,114 @@
+"""Writes what a BS tells the others of its part in the model."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bsnode.backhaul import Neighbourhood
+from bsnode.duals import DualThread
+from bsnode.steering import tuning
+from bsnode.steering.corrections import Correction, Corrections, precision
+from bsnode.steering.news import News
+from bsnode.steering.plan import Plan
+from bsnode.steering.prices import near_caps
+from bsnode.steering.states import State
+from bsnode.steering.steering import Effects
+from bsnode.steering.view import checksum
+from cellbeam.arrays import Floats
+from protocol.wire.fields import MAX_VALUE
+from protocol.wire.sheet import CALM_HOPS, Sheet
+
+
+class SheetWriter:
+    """Keeps the parts that cost time to work out, since each changes at its own times."""
+
+    def __init__(self, bs: int, cap_w: float | None) -> None:
+        self._bs, self._cap_w = bs, cap_w
+        self._has_sources = False
+        self._model: dict[str, Any] = {}
+        self._standing: dict[str, Any] = {"cap_w": cap_w, "trouble_hops": CALM_HOPS}
+
+    def sheet(
+        self, dual: DualThread, weights: Floats, held: Corrections, around: Neighbourhood
+    ) -> Sheet:
+        """With `weights` as the duals."""
+        own, pinned = dual.own, dual.pinned.tolist()
+        values = np.concatenate([dual.cell.targets, dual.noise_w, weights, dual.gains.ravel()])
+        return Sheet(
+            bs=self._bs,
+            user_count=len(own.ids),
+            columns=dual.keys.astype("<i8").tobytes(),
+            values=_packed(values),
+            lone_w=min(math.fsum(own.lone_power_w.tolist()), MAX_VALUE),
+            price=dual.price,
+            pinned=tuple(user for user, yes in zip(own.ids, pinned, strict=True) if yes) or None,
+            asks=checksum(sorted(own.attached.items())),
+            channels=own.version,
+            neighbours=tuple(sorted(bs for bs, update in around.live.items() if update.sheet)),
+            draft=around.is_awaited or None,
+            blocked=around.has_outsider or None,
+            **(_sources(held, own.ids) if self._has_sources else {}),
+            **self._model,
+            **self._standing,
+        )
+
+    def note_plan(self, dual: DualThread, plan: Plan, roster: int | None) -> None:
+        """Call it once the beams have followed the plan. Only a whole view has a roster."""
+        part: dict[str, Any] = {}
+        self._model = part
+        if (model := plan.model) is None or (point := plan.point) is None or plan.prices is None:
+            return
+        if roster is not None:
+            part["share"] = min(point.share, MAX_VALUE)
+            part["roster"] = roster if dual.has_all_matrices else None
+            if plan.is_spent and dual.own.ids:
+                part["best_share"] = min(float((dual.duals / dual.needs()).max()), MAX_VALUE)
+        # The curvature grows with the square of the caps that it covers, and may be relayed.
+        reach = 1 + tuning.CALM if roster is None else tuning.HEADROOM
+        if dual.own.ids and (priced := near_caps(model, point, plan.prices, reach)).size:
+            places, found = model.find(dual.keys)
+            own, charges = places[: len(dual.own.ids)], model.caps.charges(plan.prices, priced)
+            moves = point.dual_moves(charges)[places] * found[:, None]
+            curvature = dual.curvature(moves, charges[own], point.power_w[own]) / point.cost_w
+            part["priced"] = tuple(model.sheets[place].bs for place in priced.tolist())
+            part["prices"] = tuple(plan.prices[priced].tolist())
+            part["curvature"] = _packed(np.nan_to_num(curvature).clip(-MAX_VALUE))
+            part["cost_w"] = min(point.cost_w, MAX_VALUE) if roster is None else None
+
+    def note_standing(self, state: State, effects: Effects, news: News) -> None:
+        view, measured = news.view, news.measured.values()
+        hops, barred = view.trouble_hops(is_troubled=effects.is_troubled), state.barred
+        held = {user: each for user, each in state.corrections.items() if user not in barred}
+        error = max((each.error for each in held.values()), default=0.0)
+        # Noise hides whether a cap is just kept, and prices would run to and fro for nothing.
+        room = -error / 2 if error else tuning.ROOM * view.precision
+        is_unsure = any(seen.is_averaging for seen in measured) or (
+            news.is_held and not news.is_exact
+        )
+        self._has_sources = hops < CALM_HOPS and not view.is_whole
+        self._standing = {
+            "cap_w": self._cap_w and self._cap_w * (1 - min(max(room, -0.5), 0.5)),
+            "phase": state.phase.number or None,
+            "owes_trial": bool(effects.trials.owed or effects.trials.due) or None,
+            "has_candidate": state.candidate is not None or None,
+            "trouble_hops": hops,
+            "partial": view.is_partial or None,
+            "error": error or None,
+            "precision": precision(held) or None,
+            "wide": news.is_max_min or view.needs_all(is_troubled=effects.is_troubled) or None,
+            "short": news.is_short or None,
+            "unsure": (hops < CALM_HOPS and is_unsure) or None,
+            "has_older_users": any(seen.others_w is None for seen in measured) or None,
+        }
+
+
+def _sources(held: Corrections, users: tuple[int, ...]) -> dict[str, Any]:
+    heard = [held.get(user, Correction()).others_w or {} for user in users]
+    sources = sorted({bs for row in heard for bs, power_w in row.items() if power_w})
+    table = np.array([[row.get(bs, 0.0) for bs in sources] for row in heard])
+    return {"sources": tuple(sources), "heard_w": _packed(table)}
+
+
+def _packed(values: Floats) -> bytes:
+    return np.minimum(values, MAX_VALUE).astype("<f8").tobytes()

@@ -1,0 +1,216 @@
+"""One step on the model of a view: the next duals and price, and whether the users fit.
+
+Where every BS sees the whole network, an overload is shared evenly and can be proven. In a partial
+view nothing is common to all, so each dual and each price has a ceiling instead.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bsnode.steering import tuning
+from bsnode.steering.model import Model
+from bsnode.steering.news import News
+from bsnode.steering.prices import (
+    Dampings,
+    agreed_prices,
+    is_at,
+    normalised,
+    price_of_caps_w,
+    stepped,
+)
+from bsnode.steering.states import State
+from cellbeam.arrays import Floats, from_db
+from cellbeam.engine.point import Point, balance
+from protocol.wire.sheet import stations_of, user_keys
+
+
+@dataclass(frozen=True)
+class Plan:
+    weights: Floats  # the duals of its sheet's columns
+    price: float
+    levels: Floats  # all that must hold still for the plan to stand
+    dampings: Dampings = field(default_factory=dict)
+    model: Model | None = None  # with its prices and its point, if it has one
+    prices: Floats | None = None
+    point: Point | None = None
+    share: float = 1.0  # of the targets, that the duals stand for
+    has_beams: bool = False  # that are expected to reach that share
+    is_spent: bool = False  # the budget, or a ceiling
+    caps_bind: bool = False  # that budget is the price of the caps
+    is_agreed: bool = False  # every sheet was made for this roster
+    fits: bool = False  # these beams meet every target within the caps
+    is_overloaded: bool = False  # no beams can
+    excess: float = 0.0  # of its power over its cap, relative
+    is_paced: bool = False  # its price must wait for an answer that no model foresees
+    quiet: float = 0.0  # a change of the levels that is too small to act on
+
+    def from_others_w(self, bs: int, user: int) -> float:
+        """What the model expects this user to hear from the other BSs in it."""
+        if self.model is None or self.point is None:
+            return 0.0
+        place = self.model.find(user_keys(bs, [user]))[0][0]
+        is_other = stations_of(self.model.keys) != bs
+        return float(self.model.gains[place] @ (self.point.power_w * is_other))
+
+
+def plan_of(state: State, news: News) -> Plan:
+    view, settings = news.view, news.settings
+    with np.errstate(all="ignore"):  # a peer's sheet may be absurd
+        try:
+            is_whole = view.is_whole and any(sheet.user_count for sheet in view.sheets)
+            plan = (_whole_plan if is_whole else _partial_plan)(state, news)
+        except (ArithmeticError, np.linalg.LinAlgError):
+            plan = Plan(news.reported, view.own.price, np.append(news.reported, view.own.price))
+    # A common share need not be known as exactly as powers near the feasibility limit.
+    least = settings.quiet_change if plan.share == 1 else settings.tol / 10
+    must_refine = view.is_short and not view.error
+    return replace(plan, quiet=max(least, view.precision * (tuning.CALM if must_refine else 1)))
+
+
+def _whole_plan(state: State, news: News) -> Plan:
+    """The central solver's step."""
+    dampings, is_sharing = state.dampings, state.phase.is_sharing
+    model, own, settings = Model.of(news.view.sheets), news.view.own, news.settings
+    caps_w, most_rise = model.caps.bounds_w, float(from_db(settings.ceiling_db))
+    if is_sharing and np.isinf(caps_w).any():
+        most_rise = min(most_rise, tuning.MAX_RISE)
+    # Noise sends prices to and fro, and the way back from MAX_PRICE is long.
+    most = tuning.MAX_RISE if news.view.error and not news.is_max_min else tuning.MAX_PRICE
+    lones_w = np.array([sheet.lone_w for sheet in model.sheets])
+    rise = max(float(model.duals @ model.noise_w / (model.stated_prices @ lones_w)), 1.0)
+
+    def solve(prices: Floats) -> tuple[Point, bool, bool]:
+        """Also says whether the budget is spent, and whether that is the caps'."""
+        beams, lone_w = model.at(prices), float(prices @ lones_w)
+        point = None if news.is_max_min else beams.on_target(model.duals)
+        # Beside MAX_PRICE, the watts of a BS with no price are as good as free.
+        use_w = np.zeros(len(prices))
+        if point is not None and most < tuning.MAX_PRICE:
+            use_w = model.caps.use_w(point.power_w)
+        of_caps_w = price_of_caps_w(model, prices, most, use_w)
+        most_w = min(of_caps_w, most_rise * lone_w)
+        budget_w = min(most_w, tuning.GROWTH * rise * lone_w)
+        if point is not None and point.cost_w <= budget_w:
+            return point, False, False
+        point = balance(beams, budget_w, beams.dual_law.need(model.duals))
+        return point, budget_w == most_w, budget_w == of_caps_w
+
+    prices = agreed_prices(model, most, max_min=news.is_max_min)
+    point, is_spent, caps_bind = solve(prices)
+    is_agreed = all(sheet.roster == state.roster for sheet in model.sheets)
+    is_on_target = point.balanced is None
+    is_capped = is_on_target and np.isfinite(caps_w).any()
+    fullest = float((model.caps.use_w(point.power_w) / caps_w).max()) if is_capped else 0.0
+    fits = is_agreed and is_on_target and fullest <= 1 + settings.tol
+    is_overloaded = is_agreed and is_spent and not news.is_max_min and _is_proven(model, point)
+    is_ready = is_agreed and _is_near(model.duals, point.duals) and (is_on_target or is_spent)
+    if is_ready and np.isfinite(caps_w).any():
+        moved, dampings = stepped(
+            model, point, prices, dampings, most, settings.tol, caps_bind=caps_bind
+        )
+        if ((moved := normalised(model, moved, most, caps_bind=caps_bind)) != prices).any():
+            point, is_spent, caps_bind = solve(prices := moved)
+    share, doubt = point.share, max(news.view.error, tuning.ROOM * news.view.precision)
+    if is_spent and share > 1 - doubt and not (is_sharing or news.is_max_min) and doubt:
+        share, is_short = 1.0, news.view.is_short  # the model cannot tell, so the air decides
+        fits, is_overloaded = is_overloaded and not is_short, is_overloaded and is_short
+    return Plan(
+        weights=_weights(news, model, point.duals, np.zeros(len(news.reported))),
+        price=float(prices[model.places[own.bs]]) if own.user_count else 1.0,
+        levels=np.r_[point.duals, prices, point.share],
+        dampings=dampings,
+        model=model,
+        prices=prices,
+        point=point,
+        share=share,
+        has_beams=point.balanced is None or (is_spent and (news.is_max_min or is_sharing)),
+        is_spent=is_spent,
+        caps_bind=caps_bind,
+        is_agreed=is_agreed,
+        fits=fits,
+        is_overloaded=is_overloaded,
+    )
+
+
+def _partial_plan(state: State, news: News) -> Plan:
+    """The duals that its neighbours will come to, and a step on its own price."""
+    own, settings, dampings = news.view.own, news.settings, state.dampings
+    most = tuning.BARRING_PRICE if settings.admit else tuning.MAX_RISE
+    price = min(own.price, most) if own.user_count else 1.0
+    sheets = [sheet for sheet in news.view.sheets if sheet is own or not sheet.draft]
+    is_priced = own.cap_w is not None and own.trouble_hops == 0 and not news.is_max_min
+    if not own.user_count or (len(sheets) == 1 and not is_priced):
+        levels, is_spent = np.append(news.reported, price), bool(own.pinned)
+        return Plan(news.reported, price, levels, is_spent=is_spent, fits=not is_spent)
+    model = Model.of(sheets)
+    prices, place = model.stated_prices.copy(), model.places[own.bs]
+    prices[place], excess, is_stuck = price, 0.0, False
+    duals, point = _bounded(model, prices)
+    is_paced = is_priced and bool(own.blocked or own.draft)
+    if is_priced and point is not None:
+        excess = float(model.caps.use_w(point.power_w)[place] / model.caps.bounds_w[place] - 1)
+        places, found = model.find(own.numbers.keys)
+        close = places[found]
+        # Other caps may never leave it in peace, so it does not wait for ever.
+        calm_s = min(state.shaken_s, state.posed_s + tuning.STILL_ROUNDS * news.wait_s)
+        is_calm = news.now_s >= calm_s + news.wait_s
+        if is_calm if is_paced else _is_near(model.duals[close], duals[close]):
+            # Its caps come to rest more slowly than a whole view's, so it aims further inside.
+            moved, dampings = stepped(
+                model, point, prices, dampings, most, 3 * settings.tol, is_paced=is_paced
+            )
+            is_stuck = excess > settings.tol and is_at(min(price, moved[place]), most)
+            prices[place] = moved[place] if moved[place] > 1 + 1e-12 else 1.0
+            duals, point = _bounded(model, prices)
+    weights = _weights(news, model, duals, news.reported)
+    is_spent = bool(own.pinned) or (excess > settings.tol and is_at(price, most))
+    return Plan(
+        weights=weights,
+        price=float(prices[place]),
+        levels=np.append(weights, prices[place]),
+        dampings=dampings,
+        model=model,
+        prices=prices,
+        point=point,
+        has_beams=point is not None and len(sheets) > 1,
+        is_spent=is_spent,
+        fits=not is_spent and excess <= settings.tol,
+        is_overloaded=is_stuck and not is_paced,
+        excess=excess,
+        is_paced=is_paced,
+    )
+
+
+def _bounded(model: Model, prices: Floats) -> tuple[Floats, Point | None]:
+    """Duals that grow no faster than they may, and their point if that does not hold them back."""
+    beams = model.at(prices)
+    ceiling = tuning.GROWTH * np.maximum(model.duals, beams.dual_law.offset)
+    for sheet in model.sheets:
+        if sheet.pinned:
+            places, found = model.find(user_keys(sheet.bs, sheet.pinned))
+            ceiling[places[found]] = model.duals[places[found]]
+    duals = beams.dual_law.bounded_fixed_point(ceiling, model.duals)
+    return duals, Point(beams, duals) if (duals < ceiling).all() else None
+
+
+def _is_near(stated: Floats, duals: Floats) -> bool:
+    return bool(np.abs(stated / duals - 1).max() < tuning.NEAR)
+
+
+def _is_proven(model: Model, point: Point) -> bool:
+    """Whether, with the budget spent, no user could reach its target with any beam.
+
+    That holds for one set of duals. BSs that found the same share were working from the same.
+    """
+    best = max(math.inf if s.best_share is None else s.best_share for s in model.sheets)
+    shares = [sheet.share or 0.0 for sheet in model.sheets]
+    return max(best, point.share) + max(shares) - min(shares) < 1
+
+
+def _weights(news: News, model: Model, duals: Floats, otherwise: Floats) -> Floats:
+    if not (np.isfinite(duals).all() and duals.min() > 0):
+        raise ArithmeticError
+    places, found = model.find(news.view.own.numbers.keys)
+    return np.where(found, duals[places], otherwise)

@@ -1,0 +1,262 @@
+"""Scripted scenarios, each with the transcript that it must give. Every `optimal` is checked."""
+
+import re
+
+import numpy as np
+import pytest
+
+from benchmarks.networks import hexagonal_drop
+from bsnode.steering.states import TRANSITIONS
+from cellbeam import Problem, load, solve
+from cellbeam.scenarios.timeline import Event
+from tests.helpers.networks import bs_power_w, with_caps, with_links
+from tests.helpers.release import SECOND, with_released_stations, with_released_users
+from tests.helpers.transcripts import DELAY_S, FOLDER, Script
+
+
+def capped(problem, prices, share=1.0):
+    """With caps that bind at these prices, times `share`."""
+    prices = np.array(prices, dtype=float)
+    priced = solve(with_links(problem, problem.R / prices[:, None, None, None]))
+    power_w = bs_power_w(problem, priced.power_w) / prices
+    return with_caps(problem, np.where(prices > 1, share * power_w, np.inf))
+
+
+def trio():
+    return hexagonal_drop(0, 3, 2, 4, 0).problem
+
+
+def chain():
+    """Only cells next in number hear each other, so no view is whole."""
+    problem = hexagonal_drop(2, 5, 1, 3, 8).problem
+    is_near = np.abs(np.arange(5)[:, None] - problem.serving_bs) <= 1
+    return with_links(problem, problem.R * is_near[:, :, None, None])
+
+
+def crowd(*counts):
+    """Cells of one antenna, in each of which only one user can reach 3 dB."""
+    serving_bs = np.repeat(range(len(counts)), counts)
+    gains = np.where(np.arange(len(counts))[:, None] == serving_bs, 1.0, 0.01)
+    gains *= 1 + 0.1 * np.arange(len(serving_bs))
+    return Problem(gains[:, :, None, None], serving_bs, 3 + 0.1 * np.arange(len(serving_bs)), 1e-3)
+
+
+def two_caps_and_a_restart():
+    script = Script(capped(trio(), [5, 1, 2]))
+    script.until("optimal")
+    script.wait(8)
+    script.restart("bs0")
+    script.wait(12)
+    script.until("optimal")
+    return script
+
+
+def caps_in_partial_views():
+    script = Script(capped(chain(), [1, 4, 1, 2, 1]))
+    script.until("optimal")
+    for user in (1, 3):
+        script.target(user, 0)
+    script.until("optimal")
+    script.wait(15)
+    return script
+
+
+def overload_in_partial_views():
+    script = Script(capped(chain(), [1, 4, 1, 1, 1], share=0.5))
+    script.until_mode("bs1", "overloaded")
+    script.target(1, 0)
+    script.until("optimal")
+    return script
+
+
+def admission_in_partial_views():
+    script = Script(capped(chain(), [1, 4, 4, 1, 1], share=0.5), admit=True)
+    script.until("optimal")
+    script.target(0, -5)
+    script.until("optimal")
+    assert script.result.admitted.sum() == 4
+    return script
+
+
+def overload_with_no_caps():
+    scenario = hexagonal_drop(0, 2, 2, 2, 25)
+    end_m = tuple(scenario.problem.user_positions_m[0] + 1)
+    move = Event(at_s=0.7, user=0, action="move", path_m=[end_m], speed_mps=100)
+    script = Script(scenario, events=[move])
+    script.until("infeasible")
+    script.wait(290)
+    for user in range(4):
+        script.target(user, -10)
+    script.until("optimal")
+    return script
+
+
+def overload_with_no_sheets():
+    script = Script(crowd(2, 1), lookahead=False)
+    script.until_mode("bs0", "overloaded")
+    script.target(0, -10)
+    script.until("optimal")
+    script.target(0, 3)
+    script.until_mode("bs0", "overloaded")
+    return script
+
+
+def overload_at_the_caps():
+    script = Script(with_caps(trio(), bs_power_w(trio(), solve(trio()).power_w) / 2), blind=True)
+    script.until("infeasible")
+    script.wait(10)
+    return script
+
+
+def max_min():
+    script = Script(capped(trio(), [5, 1, 2], share=0.5), objective="max-min")
+    script.until("optimal")
+    best = solve(script.simulation.scenario.problem, objective="max-min")
+    assert script.result.target_margin_db == pytest.approx(best.target_margin_db, abs=0.01)
+    return script
+
+
+def a_cap_with_no_sheets():
+    script = Script(capped(trio(), [3, 1, 1]), lookahead=False)
+    script.until("optimal")
+    return script
+
+
+def a_cap_on_estimates():
+    script = Script(capped(trio(), [5, 1, 1]), pilots=256)
+    script.until("feasible")
+    return script
+
+
+def estimates_that_cannot_meet_the_targets():
+    problem = capped(trio(), [20, 20, 20], share=1.001)
+    script = Script(problem, pilots=8, blind=True)
+    script.until("overloaded")
+    assert solve(problem).status == "optimal"
+    return script
+
+
+def admission_on_estimates():
+    script = Script(capped(trio(), [20, 20, 20], share=1.001), pilots=8, admit=True)
+    script.until("feasible")
+    return script
+
+
+def a_cap_under_noise():
+    settings = {"pilots": 64, "measurement_noise_db": 1, "power_period_s": 0.002}
+    script = Script(capped(load("pair").with_targets(0), [5, 1]), **settings)
+    script.until("feasible")
+    return script
+
+
+def beside_older_nodes():
+    def prepare(simulation):
+        with_released_stations(simulation, ["bs3"], SECOND)
+        return with_released_users(simulation, ["users1"], SECOND)
+
+    script = Script(capped(chain(), [1, 3, 1, 1, 1], share=1.02), prepare, pilots=256)
+    script.until("feasible")
+    return script
+
+
+def trials_in_a_whole_view():
+    script = Script(crowd(3, 1), admit=True)
+    script.until("optimal")
+    script.target(3, 0)
+    script.until("optimal")
+    script.target(3, 1)
+    script.until_mode("bs0", "trying")
+    script.target(script.simulation.hosts["bs0"].node.helm.state.candidate, -20)
+    script.until("optimal")
+    for user in np.flatnonzero(script.result.admitted[:3]):
+        script.target(user, -20)
+    script.until("optimal")
+    assert script.result.admitted.all()
+    return script
+
+
+def trials_that_collide():
+    script = Script(crowd(2, 2), admit=True, lookahead=False)
+    script.until("optimal")
+    for user in np.flatnonzero(script.result.admitted):
+        script.target(user, 4)
+    script.wait(3)
+    script.until("optimal")
+    script.wait(220)
+    script.pause(["bs0", "bs1"], max(script.retries_s("bs0", "bs1")))
+    script.wait(40)
+    assert script.result.status == "optimal"
+    return script
+
+
+def trials_on_a_timer():
+    script = Script(crowd(3, 1), admit=True, lookahead=False)
+    script.until("optimal")
+    helm, served = script.simulation.hosts["bs0"].node.helm, script.result.admitted[:3].argmax()
+    script.wait(10)
+    script.pause(["bs0"], max(script.retries_s("bs0")))
+    script.wait(10)
+    script.until_mode("bs0", "holding")
+    script.target(served, 4)
+    script.until("optimal")
+    script.until_mode("bs0", "retrying")
+    script.target(helm.state.candidate, 5)
+    script.until("optimal")
+    return script
+
+
+def a_trial_that_only_time_earns():
+    problem = Problem(np.array([[1, 0.5], [0.5, 1]])[:, :, None, None], [0, 1], [10, 0], 1e-3)
+    script = Script(problem, admit=True, lookahead=False, delay_ms=5)
+    script.until("optimal")
+    barred, served = script.result.admitted.argsort()
+    script.wait(int((script.retries_s(f"bs{barred}")[0] - script.simulation.now_s) / DELAY_S) - 2)
+    script.target(served, -20)
+    script.wait(20)
+    script.until("optimal")
+    assert script.result.admitted.all()
+    return script
+
+
+def admission_with_the_published_updates():
+    script = Script(crowd(2, 1), admit=True, algorithm="paper", ceiling_db=20)
+    script.until("optimal")
+    assert script.result.admitted.sum() == 2
+    return script
+
+
+SCRIPTS = [
+    two_caps_and_a_restart,
+    caps_in_partial_views,
+    overload_in_partial_views,
+    admission_in_partial_views,
+    overload_with_no_caps,
+    overload_with_no_sheets,
+    overload_at_the_caps,
+    max_min,
+    a_cap_with_no_sheets,
+    a_cap_on_estimates,
+    estimates_that_cannot_meet_the_targets,
+    admission_on_estimates,
+    a_cap_under_noise,
+    beside_older_nodes,
+    trials_in_a_whole_view,
+    trials_that_collide,
+    trials_on_a_timer,
+    a_trial_that_only_time_earns,
+    admission_with_the_published_updates,
+]
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_transcript(script):
+    script().check(script.__name__)
+
+
+def test_the_transcripts_cover_every_transition():
+    text = "".join((FOLDER / f"{script.__name__}.txt").read_text("utf-8") for script in SCRIPTS)
+    assert set(re.findall(r"bs\d (\w+ to \w+: .*)", text)) == {
+        f"{mode.value} to {to.value}: {cause.value}"
+        for mode, row in TRANSITIONS.items()
+        for cause, to in row.items()
+    }

@@ -1,0 +1,146 @@
+"""The engine against plain linear algebra, finite differences and a general optimiser."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from cellbeam import load, solve
+from cellbeam.engine.constraints import Constraints
+from cellbeam.engine.correction import corrected
+from cellbeam.engine.curvature import beam_curvature
+from cellbeam.engine.point import FixedBeams, Point, balance, most_blamed
+from cellbeam.engine.prices import Damping, price_step
+from tests.helpers.networks import bs_power_w, with_links
+
+RNG = np.random.default_rng(0)
+GAINS = RNG.uniform(0, 0.1, (4, 4)) + np.diag([1.0, 2.0, 0.5, 3.0])
+TARGETS, NOISE_W = np.array([1.0, 2.0, 0.7, 3.0]), np.array([1.0, 0.5, 2.0, 0.1])
+# Two caps, and a third limit that three of the beams load.
+LOADS = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [0.2, 0, 0.5, 0.1]])
+LIMITS = Constraints(np.array([5.0, 6.0, 1.0]), *np.nonzero(LOADS), LOADS[np.nonzero(LOADS)])
+PRICES = np.array([2.0, 1.0, 0.5])
+
+
+def beams_at(prices=PRICES, targets=TARGETS):
+    return FixedBeams(GAINS, targets, NOISE_W, LIMITS.costs(prices))
+
+
+def system(targets):
+    return np.diag(GAINS.diagonal() * (1 + 1 / targets)) - GAINS
+
+
+def test_a_point_solves_both_linear_systems():
+    point = beams_at().on_target()
+    np.testing.assert_allclose(point.power_w, np.linalg.solve(system(TARGETS), NOISE_W))
+    np.testing.assert_allclose(point.duals, np.linalg.solve(system(TARGETS).T, PRICES @ LOADS))
+    np.testing.assert_allclose(LIMITS.use_w(point.power_w), LOADS @ point.power_w)
+    assert point.cost_w == pytest.approx(PRICES @ LOADS @ point.power_w)
+    assert beams_at(targets=100 * TARGETS).on_target() is None
+
+
+def test_a_cap_is_a_limit_with_a_load_of_one():
+    caps = Constraints.caps(np.array([1, 0, 1]), np.array([1.0, 2.0, 3.0]))
+    assert caps.use_w(np.array([1.0, 2.0, 4.0])).tolist() == [2, 5, 0]
+    assert caps.costs(np.array([3.0, 5.0, 7.0])).tolist() == [5, 3, 5]
+
+
+@pytest.mark.parametrize("budget_w", [0.5, 500.0])
+def test_the_balance_spends_its_budget_on_equal_shares(budget_w):
+    point = balance(beams_at(), budget_w, np.ones(4))
+    heard_w = GAINS @ point.power_w - GAINS.diagonal() * point.power_w + NOISE_W
+    np.testing.assert_allclose(GAINS.diagonal() * point.power_w / heard_w, point.share * TARGETS)
+    np.testing.assert_allclose(point.heard_w, heard_w, 1e-7)
+    assert PRICES @ LOADS @ point.power_w == pytest.approx(budget_w)
+
+
+def test_at_the_very_limit_the_powers_keep_their_direction():
+    near = balance(beams_at(), 1e13, np.ones(4))
+    beyond = Point(beams_at(targets=TARGETS * near.share * (1 + 1e-9)), near.duals)
+    np.testing.assert_allclose(beyond.power_w, near.power_w, 1e-6)
+
+
+def test_blame_is_the_cost_of_raising_a_target():
+    point, step = beams_at().on_target(), 1e-7
+    raised_w = [
+        beams_at(targets=TARGETS * (1 + step * one)).on_target().cost_w for one in np.eye(4)
+    ]
+    np.testing.assert_allclose(point.blame, (np.array(raised_w) - point.cost_w) / step, 1e-5)
+
+
+def test_near_ties_go_to_the_first_and_a_large_network_sheds_more():
+    assert most_blamed(np.array([1.0, 2.0, 2.001])) == [1]
+    assert most_blamed(np.array([1.0, 2.0, 2.003])) == [2]
+    assert most_blamed(np.arange(49.0)) == [48]
+    assert most_blamed(np.arange(100.0) / 100) == [99, 98, 97]
+
+
+def test_duals_follow_prices_as_finite_differences_do():
+    point, chosen = balance(beams_at(), 3.0, np.ones(4)), np.array([0, 2])
+    moves = point.dual_moves(LIMITS.charges(PRICES, chosen))
+    for column, limit in enumerate(chosen):
+        doubled = beams_at(PRICES * (1 + np.eye(3)[limit]), point.share * TARGETS).on_target()
+        np.testing.assert_allclose(moves[:, column], doubled.duals - point.duals, 1e-6)
+
+
+def test_the_curvature_is_how_fast_power_leaves_a_dearer_bs():
+    problem, step = load("pair").with_targets(0), 1e-2
+    best, (serving_bs, users) = solve(problem), (problem.serving_bs, range(problem.user_count))
+    gains = np.einsum("vi,vuij,vj->uv", best.beams.conj(), problem.R[serving_bs], best.beams).real
+    charges = Constraints.caps(serving_bs, np.ones(2)).charges(np.ones(2), np.arange(2))
+    beams = FixedBeams(gains, problem.sinr_target, problem.noise_w, np.ones(len(users)))
+    moves = Point(beams, best.duals).dual_moves(charges)
+    pulls = np.einsum("uvij,uj,vf->uif", problem.R[serving_bs], best.beams, moves)
+    pulls += best.beams[:, :, None] * charges[:, None, :]
+    covariances = np.eye(problem.antenna_count) + np.einsum("v,mvij->mij", best.duals, problem.R)
+    signals = problem.R[serving_bs, users]
+    found = beam_curvature(signals, covariances[serving_bs], best.beams, pulls, best.power_w, 1.0)
+
+    def power_w(price):
+        prices = np.array([price, 1])
+        priced = solve(with_links(problem, problem.R / prices[:, None, None, None]), tol=1e-12)
+        return bs_power_w(problem, priced.power_w) / prices
+
+    moved_w = power_w(1 + step) - power_w(1 - step)
+    np.testing.assert_allclose(found[:, 0], -moved_w / (2 * step), 1e-2)
+
+
+def test_the_step_maximises_the_quadratic_in_its_box():
+    use_w, root = np.array([9.0, 1.0, 1.2]), RNG.normal(size=(3, 3))
+    curvature, box = root @ root.T + np.eye(3), (np.full(3, -0.5), np.full(3, 2.0))
+    slope = PRICES * (use_w - LIMITS.bounds_w)
+    best = minimize(
+        lambda x: x @ curvature @ x / 2 - slope @ x,
+        np.zeros(3),
+        bounds=np.transpose(box),
+        tol=1e-14,
+    )
+    step = price_step(PRICES, use_w, LIMITS.bounds_w, curvature, box)
+    np.testing.assert_allclose(step, best.x, atol=1e-6)
+    assert price_step(PRICES, use_w, LIMITS.bounds_w, 0 * curvature, box).tolist() == [2, -0.5, 2]
+
+
+@pytest.mark.parametrize("too_long", [0.2, 1.0, 1.9, 30.0])
+def test_damping_finds_the_length_of_a_step(too_long):
+    damping, error = Damping(np.ones(1), np.zeros(1)), 1.0
+    for _ in range(25):
+        damping = damping.after(np.array([-too_long * error]), most=10)
+        error += float(damping.shares[0] * damping.last[0])
+    assert abs(error) < 1e-9
+
+
+def test_damping_halves_at_most_and_regrows_slowly():
+    damping = Damping(np.full(4, 0.5), np.array([1.0, 1.0, 1.0, 0.0]))
+    shares = damping.after(np.array([-5.0, -0.25, 1.0, 3.0]), most=0.7).shares
+    assert shares == pytest.approx([0.25, 0.4, *[0.5 * 1.3 ** (0.5**0.25)] * 2])
+
+
+@pytest.mark.parametrize("heard_w", [2.0, 3.0, 7.0, 70.0])
+def test_a_corrected_model_needs_what_the_air_does(heard_w):
+    factor, extra_w = corrected(0.8, heard_w, expected_w=3.0, most_extra_w=10.0)
+    assert factor * (3.0 + extra_w) == pytest.approx(heard_w / 0.8)
+    assert extra_w == np.clip(heard_w - 3.0, 0, 10)
+
+
+def test_rounding_is_no_correction():
+    assert corrected(1 + 1e-9, 3e-12 * (1 + 1e-9), 3e-12, 1.0) == (1.0, 0.0)
+    assert corrected(1.0, 3e-12 * (1 + 1e-6), 3e-12, 1.0)[1] > 0
