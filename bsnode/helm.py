@@ -1,7 +1,6 @@
 """Brings steering its news once a round, and carries out what it decides."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -29,6 +28,7 @@ class Helm:
         self.view: View | None = None
         self._is_near_trouble, self._turned_s = False, -math.inf
 
+    @np.errstate(all="ignore")  # a peer's sheet may be absurd
     def turn(
         self, dual: DualThread, power: PowerThread, around: Neighbourhood, now_s: float, new: bool
     ) -> Effects:
@@ -44,9 +44,8 @@ class Helm:
         elif is_sharing and not dual.duals.all():
             dual.follow(np.where(dual.weights > 0, dual.weights, reported), dual.price)
         reported[: len(dual.duals)] = dual.duals
-        self.view = view = gather(
-            writer.sheet(dual, reported, before.corrections, around), around.live
-        )
+        own = writer.sheet(dual, reported, before.corrections, around)
+        self.view = view = gather(own, around.live)
         news = News(
             now_s=now_s,
             elapsed_s=now_s - self._turned_s,
@@ -73,10 +72,9 @@ class Helm:
             self._correct(dual)
         self._aim(dual, view, effects)
         writer.note_standing(state, effects, news)
+        sheet = writer.sheet(dual, dual.weights, state.corrections, around) if is_sharing else None
         self.statement = Statement(
-            sheet=writer.sheet(dual, dual.weights, state.corrections, around)
-            if is_sharing
-            else None,
+            sheet=sheet,
             known=view.sheets,
             wanted=view.wanted,
             strain=effects.strain if settings.admit else None,
@@ -94,8 +92,7 @@ class Helm:
         return self._is_near_trouble or bool(self.state.corrections)
 
     def _correct(self, dual: DualThread) -> None:
-        held: Mapping[int, Correction] = self.state.corrections
-        rows = [held.get(user, Correction())[:2] for user in dual.own.ids]
+        rows = [self.state.corrections.get(user, Correction())[:2] for user in dual.own.ids]
         dual.correct(*np.array(rows).reshape(-1, 2).T)
 
     def _aim(self, dual: DualThread, view: View, effects: Effects) -> None:

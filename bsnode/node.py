@@ -55,10 +55,8 @@ class BaseStation(Node):
     ) -> None:
         super().__init__(name, settings, peers, seed)
         self.antennas, index = antennas, bs_index(name)
-        coordinates, first_revision = (
-            settings.algorithm != "single-cell",
-            self._rng.randrange(2**52),
-        )
+        coordinates = settings.algorithm != "single-cell"
+        first_revision = self._rng.randrange(2**52)
         self.csi = CsiThread(index, antennas, peers, coordinates, first_revision % 2**31)
         self.dual = DualThread(index, settings, self.csi.own)
         self.helm = Helm(index, settings, max_power_w)
@@ -135,10 +133,8 @@ class BaseStation(Node):
                 self._demands[link.peer] = message
                 self._power_pace.wake()
                 if self.helm.wants_measurements:
-                    due_s = max(
-                        self._backhaul.next_round_s, link.heard_s + self.settings.power_period_s
-                    )
-                    self._dual_pace.wake(due_s)
+                    taken_s = link.heard_s + self.settings.power_period_s
+                    self._dual_pace.wake(max(self._backhaul.next_round_s, taken_s))
                 if self.peers[link.peer].users is None:
                     self._report_change()
                 continue
@@ -230,7 +226,9 @@ class BaseStation(Node):
         least_change = least_change if self.helm.aim.share == 1 else settings.tol / 10
         if now_s < until_s:  # refining powers far beyond the beams' next change would be wasted
             is_planned = power.follows_plan(self.served)
-            least_change = max(least_change, change**2 if is_planned else min(change, 0.1) / 30)
+            least_change = max(
+                least_change, change * change if is_planned else min(change, 0.1) / 30
+            )
             self._power_pace.wake(until_s)
         unmet_demand, standing = power.unmet_demand, (power.is_short, power.is_held)
         if power.update(self.served, self._demands, self._most_w, least_change):

@@ -57,9 +57,7 @@ class PowerThread:
         self._settings, self._cap_w = settings, cap_w
         self._ceiling = float(from_db(settings.ceiling_db))
         self.on_air = OnAir(first_revision, (), np.empty((0, antennas), complex), np.empty(0))
-        self.is_short = (
-            False  # the cap or the ceiling leaves its users short by more than they can tell
-        )
+        self.is_short = False  # by the cap or the ceiling, and by more than its users can tell
         self.is_held = False  # by the budget, under the cap
         self.unmet_demand = 0.0
         self._history: dict[int, OnAir] = {}
@@ -198,9 +196,8 @@ class PowerThread:
         # Wrong CSI may explain more interference than there is.
         explained_w = np.minimum(self._trust * in_cell_w, np.maximum(heard_w - noise_w, 0.0))
         is_heard = in_cell_w > 1e-9 * heard_w
-        believed = (
-            gains * np.where(is_heard, explained_w / (in_cell_w + ~is_heard), self._trust)[:, None]
-        )
+        shares = np.where(is_heard, explained_w / (in_cell_w + ~is_heard), self._trust)
+        believed = gains * shares[:, None]
         np.fill_diagonal(believed, gains.diagonal() * gain_factor)
         outside_w = np.maximum(heard_w - explained_w, np.minimum(heard_w, noise_w))
         targets = served.aim.share * own.cell.targets

@@ -83,9 +83,7 @@ class SheetWriter:
         error = max((each.error for each in held.values()), default=0.0)
         # Noise hides whether a cap is just kept, and prices would run to and fro for nothing.
         room = -error / 2 if error else tuning.ROOM * view.precision
-        is_unsure = any(seen.is_averaging for seen in measured) or (
-            news.is_held and not news.is_exact
-        )
+        is_unsure = news.is_outrun or any(seen.is_averaging for seen in measured)
         self._has_sources = hops < CALM_HOPS and not view.is_whole
         self._standing = {
             "cap_w": self._cap_w and self._cap_w * (1 - min(max(room, -0.5), 0.5)),

@@ -34,10 +34,13 @@ class News:
         return self.settings.objective == "max-min"
 
     @property
+    def is_outrun(self) -> bool:
+        """Whether demands rise faster than it lets them, perhaps for beams that cannot work."""
+        return self.is_held and not self.is_exact
+
+    @property
     def is_near_trouble(self) -> bool:
-        is_troubled = (
-            self.is_short or (self.is_held and not self.is_exact) or self.view.own.trouble_hops == 0
-        )
+        is_troubled = self.is_short or self.is_outrun or self.view.own.trouble_hops == 0
         return self.view.trouble_hops(is_troubled=is_troubled) < CALM_HOPS
 
     @property

@@ -57,12 +57,13 @@ class Plan:
 
 def plan_of(state: State, news: News) -> Plan:
     view, settings = news.view, news.settings
-    with np.errstate(all="ignore"):  # a peer's sheet may be absurd
-        try:
-            is_whole = view.is_whole and any(sheet.user_count for sheet in view.sheets)
-            plan = (_whole_plan if is_whole else _partial_plan)(state, news)
-        except (ArithmeticError, np.linalg.LinAlgError):
-            plan = Plan(news.reported, view.own.price, np.append(news.reported, view.own.price))
+    try:
+        is_whole = view.is_whole and any(sheet.user_count for sheet in view.sheets)
+        plan = (_whole_plan if is_whole else _partial_plan)(state, news)
+        if is_whole and plan.point:
+            _require_sense(np.append(plan.point.power_w, plan.point.share))
+    except (ArithmeticError, np.linalg.LinAlgError):  # a peer's sheet may be absurd
+        plan = Plan(news.reported, view.own.price, np.append(news.reported, view.own.price))
     # A common share need not be known as exactly as powers near the feasibility limit.
     least = settings.quiet_change if plan.share == 1 else settings.tol / 10
     must_refine = view.is_short and not view.error
@@ -210,7 +211,11 @@ def _is_proven(model: Model, point: Point) -> bool:
 
 
 def _weights(news: News, model: Model, duals: Floats, otherwise: Floats) -> Floats:
-    if not (np.isfinite(duals).all() and duals.min() > 0):
-        raise ArithmeticError
+    _require_sense(duals)
     places, found = model.find(news.view.own.numbers.keys)
     return np.where(found, duals[places], otherwise)
+
+
+def _require_sense(values: Floats) -> None:
+    if not (np.isfinite(values).all() and values.min() > 0):
+        raise ArithmeticError

@@ -53,23 +53,18 @@ def step(before: State, news: News) -> tuple[State, Effects]:
 
     trials = admission.trials(state, news)
     times_s = [calm_s, still_s, trials.next_s]
-    if (
-        state.moved_s == now_s
-        or state.mode is Mode.SEEKING
-        or news.is_held
-        or state.phase is not before.phase
-    ):
+    is_busy = state.moved_s == now_s or state.mode is Mode.SEEKING or news.is_held
+    if is_busy or state.phase is not before.phase:
         times_s.append(now_s + news.around.round_s)
     if state.phase.is_sharing and view.channels != state.phase.channels:
         times_s.append(state.phase.retry_s)
     is_troubled = plan.price > 1 or plan.share != 1 or plan.is_spent or news.is_short or is_late
-    is_troubled |= news.is_held and not news.is_exact
     return state, Effects(
         plan=plan,
         change=change,
         cause=cause,
         most_w=_most_w(state.mode, news),
-        is_troubled=is_troubled or bool(state.barred),
+        is_troubled=is_troubled or news.is_outrun or bool(state.barred),
         strain=found.strain,
         trials=trials,
         still_s=still_s,
@@ -94,11 +89,9 @@ def _posed(state: State, news: News) -> State:
 
 
 def _phase(number: int, news: News) -> Phase:
-    view = news.view
+    view, retry_s = news.view, news.now_s + tuning.FIRST_RETRY_S
     proof = view.own.numbers.duals, view.own.share or 1.0
-    return Phase(
-        min(number, MAX_PHASE), view.asks, view.channels, news.now_s + tuning.FIRST_RETRY_S, proof
-    )
+    return Phase(min(number, MAX_PHASE), view.asks, view.channels, retry_s, proof)
 
 
 def _corrected(state: State, news: News, plan: Plan) -> State:
@@ -151,9 +144,8 @@ def _sharing(
         if is_over if phase.is_sharing else is_overloaded:
             phase = _phase(phase.number + 1, news)
         is_overloaded = state.phase.is_sharing and plan.is_spent and plan.share < 1
-    mode, cause = transition(
-        state.mode, {*causes, Cause.OVERLOAD if is_overloaded else Cause.RELIEF}
-    )
+    found = Cause.OVERLOAD if is_overloaded else Cause.RELIEF
+    mode, cause = transition(state.mode, {*causes, found})
     return replace(state, mode=mode, phase=phase), cause
 
 
