@@ -106,7 +106,7 @@ def run(problem, kind, backhaul):
         int(result.admitted.sum()),
         int(solve(problem, admit=True).admitted.sum()) if admit else problem.user_count,
     )
-    print(problem.bs_count, kind, backhaul, found, file=sys.stderr, flush=True)
+    print(problem.bs_count, kind, backhaul, result.status, found, file=sys.stderr, flush=True)
     return found
 
 

@@ -158,9 +158,8 @@ def _partial_plan(state: State, news: News) -> Plan:
         calm_s = min(state.shaken_s, state.posed_s + tuning.STILL_ROUNDS * news.wait_s)
         is_calm = news.now_s >= calm_s + news.wait_s
         if is_calm if is_paced else _is_near(model.duals[close], duals[close]):
-            # Its caps come to rest more slowly than a whole view's, so it aims further inside.
             moved, dampings = stepped(
-                model, point, prices, dampings, most, 3 * settings.tol, is_paced=is_paced
+                model, point, prices, dampings, most, settings.tol, is_paced=is_paced
             )
             is_stuck = excess > settings.tol and is_at(min(price, moved[place]), most)
             prices[place] = moved[place] if moved[place] > 1 + 1e-12 else 1.0

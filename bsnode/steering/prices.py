@@ -74,18 +74,18 @@ def stepped(
     With `is_paced` the curvature lacks a part, which the length of the steps must make up for.
     """
     use_w, aims_w, dear = model.caps.use_w(point.power_w), model.caps.bounds_w, prices > 1
-    inside = tol / 10
+    inside = np.full(len(prices), tol / 10)
     if point.balanced is None:
         # Beams that need any more than a cap certify nothing, so aim inside by what `tol` allows.
-        total_w, charge_w = float(use_w.sum()), float((prices - 1)[dear] @ aims_w[dear])
-        inside *= total_w / max(total_w, charge_w)
+        # Every view must find the same aim, or one price would make up for another's.
+        inside = tol / 2 / prices
         aims_w = aims_w * (1 - inside)
     free = np.flatnonzero(dear | (use_w > aims_w))
     # Where only ratios matter, the dearest holds still.
     held = [int(prices.argmax())] * bool(caps_bind and dear.all() | is_at(prices.max(), most))
     free = np.setdiff1d(free, held)
     # Where beams cannot turn, even rounding would send the prices far.
-    if (np.abs(use_w / aims_w - 1)[free] < inside / 10).all():
+    if (np.abs(use_w / aims_w - 1) < inside / 10)[free].all():
         return prices, dampings
     logs, curvature = np.log(prices), np.zeros((len(prices),) * 2)
     for place, sheet in enumerate(model.sheets):
