@@ -109,7 +109,7 @@ def _whole_plan(state: State, news: News) -> Plan:
     is_ready = is_agreed and _is_near(model.duals, point.duals) and (is_on_target or is_spent)
     if is_ready and np.isfinite(caps_w).any():
         moved, dampings = stepped(
-            model, point, prices, dampings, most, settings.tol, caps_bind=caps_bind
+            model, point, prices, dampings, most, settings.tol, is_whole=True, caps_bind=caps_bind
         )
         if ((moved := normalised(model, moved, most, caps_bind=caps_bind)) != prices).any():
             point, is_spent, caps_bind = solve(prices := moved)

@@ -66,6 +66,7 @@ def stepped(
     most: float,
     tol: float,
     *,
+    is_whole: bool = False,
     caps_bind: bool = False,
     is_paced: bool = False,
 ) -> tuple[Floats, Dampings]:
@@ -77,8 +78,9 @@ def stepped(
     inside = np.full(len(prices), tol / 10)
     if point.balanced is None:
         # Beams that need any more than a cap certify nothing, so aim inside by what `tol` allows.
-        # Every view must find the same aim, or one price would make up for another's.
-        inside = tol / 2 / prices
+        # All must find the same aim: those of protocol 1.1 too, and those whose views differ.
+        total_w, charge_w = float(use_w.sum()), float((prices - 1)[dear] @ aims_w[dear])
+        inside = inside * total_w / max(total_w, charge_w) if is_whole else tol / 2 / prices
         aims_w = aims_w * (1 - inside)
     free = np.flatnonzero(dear | (use_w > aims_w))
     # Where only ratios matter, the dearest holds still.
