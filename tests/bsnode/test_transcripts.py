@@ -225,6 +225,45 @@ def admission_with_the_published_updates():
     return script
 
 
+def max_min_with_room_to_spare():
+    script = Script(with_caps(load("pair"), [1e-3, 2e-3]), objective="max-min")
+    script.until("optimal")
+    assert script.result.target_margin_db > 1
+    return script
+
+
+def walk(scenario, user, start_s, toward_m, speed_mps):
+    end_m = tuple(scenario.problem.bs_positions_m[scenario.problem.serving_bs[user]] + toward_m)
+    return Event(at_s=start_s, user=user, action="move", path_m=[end_m], speed_mps=speed_mps)
+
+
+def an_overload_that_a_move_ends():
+    scenario = hexagonal_drop(0, 2, 1, 1, 35)
+    script = Script(scenario, events=[walk(scenario, user, 0.5, 20, 1e4) for user in (0, 1)])
+    script.until("infeasible")
+    script.until("optimal", most_delays=40)
+    return script
+
+
+def a_bar_among_users_who_never_rest():
+    scenario = hexagonal_drop(0, 2, 2, 1, 3)
+    events = [walk(scenario, user, 0.0, 30, 60) for user in range(4)]
+    script = Script(scenario, events=events, admit=True, lookahead=False, csi_period_s=0.05)
+    script.simulation.run_until(4.0)
+    assert script.retries_s("bs0") and script.retries_s("bs1")
+    return script
+
+
+def a_trial_once_a_neighbours_user_has_gone():
+    script = Script(
+        crowd(2, 1), events=[Event(at_s=6, user=2, action="leave")], admit=True, lookahead=False
+    )
+    script.until_mode("bs0", "holding")
+    script.until_mode("bs0", "trying", most_delays=60)
+    script.until("optimal")
+    return script
+
+
 SCRIPTS = [
     two_caps_and_a_restart,
     caps_in_partial_views,
@@ -245,6 +284,10 @@ SCRIPTS = [
     trials_on_a_timer,
     a_trial_that_only_time_earns,
     admission_with_the_published_updates,
+    max_min_with_room_to_spare,
+    an_overload_that_a_move_ends,
+    a_bar_among_users_who_never_rest,
+    a_trial_once_a_neighbours_user_has_gone,
 ]
 
 

@@ -144,3 +144,11 @@ def test_a_corrected_model_needs_what_the_air_does(heard_w):
 def test_rounding_is_no_correction():
     assert corrected(1 + 1e-9, 3e-12 * (1 + 1e-9), 3e-12, 1.0) == (1.0, 0.0)
     assert corrected(1.0, 3e-12 * (1 + 1e-6), 3e-12, 1.0)[1] > 0
+
+
+def test_duals_do_not_move_where_their_system_is_singular():
+    gains = np.array([[1.0, 1.0], [1.0, 1.0]])
+    point = Point(
+        FixedBeams(gains, np.ones(2), np.ones(2), np.ones(2)), np.ones(2), 1 + 4 * 2.0**-52
+    )
+    assert point.dual_moves(np.ones((2, 3))).tolist() == [[0.0] * 3] * 2
