@@ -154,6 +154,8 @@ def _most_w(mode: Mode, news: News) -> float:
     if mode is not Mode.SEEKING and (news.is_exact or news.settings.algorithm != "fast"):
         return math.inf
     lone_w, rounds = news.view.own.lone_w, min(news.elapsed_s / news.around.round_s, 1.0)
+    # Exact matrices lose nothing by waiting. Others are corrected only at the power that is needed.
+    rounds *= 0.5 if news.is_exact else 1.0
     grown_w = news.on_air_w * tuning.HEADROOM ** (rounds if news.is_held else 1)
     grown_w = min(grown_w, tuning.MAX_RISE * lone_w) if mode is Mode.SEEKING else grown_w
     return max(tuning.HEADROOM * lone_w, news.on_air_w, grown_w)
