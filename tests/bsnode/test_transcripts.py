@@ -264,6 +264,28 @@ def a_trial_once_a_neighbours_user_has_gone():
     return script
 
 
+def clashing_row():
+    """Five cells of one antenna in a row, of which the second and third drown each other."""
+    gains = np.eye(5) + 0.01 * (np.eye(5, k=1) + np.eye(5, k=-1))
+    gains[1, 2], gains[2, 1] = 0.9, 0.8
+    return Problem(gains[:, :, None, None], range(5), 3, 1e-3)
+
+
+def duals_at_their_ceiling_in_partial_views():
+    script = Script(clashing_row())
+    script.until_mode("bs1", "overloaded")
+    script.target(1, -10)
+    script.until("optimal")
+    return script
+
+
+def admission_with_no_caps_in_partial_views():
+    script = Script(clashing_row(), admit=True)
+    script.until("optimal")
+    assert script.result.admitted.sum() == 4
+    return script
+
+
 SCRIPTS = [
     two_caps_and_a_restart,
     caps_in_partial_views,
@@ -285,6 +307,8 @@ SCRIPTS = [
     a_trial_that_only_time_earns,
     admission_with_the_published_updates,
     max_min_with_room_to_spare,
+    duals_at_their_ceiling_in_partial_views,
+    admission_with_no_caps_in_partial_views,
     an_overload_that_a_move_ends,
     a_bar_among_users_who_never_rest,
     a_trial_once_a_neighbours_user_has_gone,
