@@ -8,7 +8,7 @@ from pydantic import BaseModel
 import cellbeam
 from testbed.studies.plan import Plan
 
-_RELEASES = ("0.2.0",)  # whose tables this version goes on from
+_RELEASES = ("0.2.0", "0.3.0")  # whose tables this version goes on from
 # The keys of the first release with sweeps. A later one counts only when it is not at its default.
 _FIRST_KEYS = {
     "ScenarioFile": "format_version positions positions_sheet sinr_target_db noise_w noise_dbm "
