@@ -105,7 +105,7 @@ class Network(AbstractAsyncContextManager["Network"]):
         return list(self._launcher.logs[self._known(node)])
 
     async def verdict(self, timeout_s: float = 60.0, *, of_the_rest: bool = False) -> NetworkResult:
-        """The first `optimal`, `feasible` or `infeasible` that is newer than the last change.
+        """The first status but `not_converged` that is newer than the last change.
 
         It rests on what every node has said since then, and `elapsed_s` counts from that change.
         With `of_the_rest`, nodes may be gone, and `remaining_status` is the verdict.
@@ -125,7 +125,7 @@ class Network(AbstractAsyncContextManager["Network"]):
 
         if await launcher.wait_for(look, timeout_s) and not launcher.died.done():
             found_s = self._first_verdict_s or self._began_s + found[0].elapsed_s
-            outcome = replace(found[0]._outcome, elapsed_s=found_s - self._began_s)
+            outcome = replace(found[0]._outcome, elapsed_s=max(found_s - self._began_s, 0.0))
             return result_of(outcome, found[0].history)
         monitor.assess(time.monotonic())
         reason = monitor.assessment.reason or "not every node has spoken since the last change"
