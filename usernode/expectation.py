@@ -34,6 +34,7 @@ class Expectation:
         self._air = None if has_air else Air(users, problem.bs_antennas, settings.silence_s)
         self._has_threshold = settings.report_threshold_db is not None
         self._reported: dict[int, Sequence[int]] = {}  # by place
+        self.expected: Sequence[Measurement | None] = ()  # none, if that is what is measured
 
     def hear(self, bs: int, transmission: Transmission, now_s: float) -> None:
         if self._air is not None and self._air.fits(bs, transmission):
@@ -50,9 +51,10 @@ class Expectation:
         now_s: float,
     ) -> None:
         if self._air is None:
+            self.expected = self._radio.expected if isinstance(self._radio, FedRadio) else ()
             return
         self._air.poll(now_s)
-        expected = self._air.measure(estimates, self._noise_w, serving_bs)
+        self.expected = expected = self._air.measure(estimates, self._noise_w, serving_bs)
         self.is_estimate |= any(
             not math.isclose(one.gain, other.gain, rel_tol=self._tol)
             for one, other in zip(expected, measurements, strict=True)

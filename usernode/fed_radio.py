@@ -108,7 +108,7 @@ class FedRadio:
         self._estimates = Links(np.ones(self.bs_count, dtype=np.intp), len(users), {})
         self.air = Air(users, self._estimates.antennas, self._silence_s)
         self._early: dict[int, tuple[Transmission, float]] = {}  # heard before any estimate came
-        self._expected: list[Measurement | None] = [None] * len(users)
+        self.expected: list[Measurement | None] = [None] * len(users)
         self._fresh = [False] * len(users)
         self._changed = False
 
@@ -129,7 +129,7 @@ class FedRadio:
         self, place: int, gain: float, interference_w: float, revision: int | None, now_s: float
     ) -> None:
         """Takes one raw measurement. With no revision, it is of the beams now on air."""
-        if revision is None and (expected := self._expected[place]) is not None:
+        if revision is None and (expected := self.expected[place]) is not None:
             revision = expected.revision
         if revision is not None:
             self._changed |= self.tracks[place].add(revision, gain, interference_w, now_s)
@@ -144,7 +144,7 @@ class FedRadio:
         for place in places:
             if place not in self._estimates.table.user:
                 return f"no channels for user {self._users[place]}"
-            if self._expected[place] is not None and not self._fresh[place]:
+            if self.expected[place] is not None and not self._fresh[place]:
                 return f"no measurement for user {self._users[place]} in {self._silence_s:g} s"
         return None
 
@@ -173,9 +173,9 @@ class FedRadio:
         return self._estimates.dense()
 
     def measure(self, serving_bs: Sequence[int]) -> list[Measurement | None]:
-        self._expected = self.air.measure(self._estimates, self._noise_w, serving_bs)
+        self.expected = self.air.measure(self._estimates, self._noise_w, serving_bs)
         steady: list[Measurement | None] = []
-        for track, expected, is_fresh in zip(self.tracks, self._expected, self._fresh, strict=True):
+        for track, expected, is_fresh in zip(self.tracks, self.expected, self._fresh, strict=True):
             if expected is not None:
                 track.expect(expected)
             steady.append(track.corrected(expected) if expected and is_fresh else None)

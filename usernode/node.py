@@ -299,6 +299,7 @@ class UserNode(Node):
         if measured and track:
             measured = track.best(measured)
         is_reported = self._estimates() is self._reported
+        seen = self._expectation.expected[place] if self._expectation.expected else None
         return UserStatement(
             user=self.users[place],
             sinr_target_db=self._target_db(place),
@@ -311,4 +312,5 @@ class UserNode(Node):
             error_db=track.error_db if track else 0.0,
             averaging=(track and not track.has_enough) or None,
             estimated=self._expectation.is_estimate or None,
+            predicted_sinr=seen and min(seen.power_w * seen.gain / seen.interference_w, MAX_VALUE),
         )

@@ -45,6 +45,7 @@ class UserStatement(Wire):
     ordered: bool | None = None  # an operator has set its target
     averaging: bool | None = None  # it has too few measurements to know that
     estimated: bool | None = None  # its matrices are not known to be the true ones
+    predicted_sinr: Value | None = None  # what they give for the air, where it measures otherwise
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
