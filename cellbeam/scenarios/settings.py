@@ -10,7 +10,12 @@ Algorithm = Literal["fast", "paper", "single-cell"]
 Seconds = Annotated[float, Field(ge=1e-4, le=1e6)]
 Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
 
-_ADDED = ("objective", "blind", "measurement_noise_db")
+_ADDED = ("objective", "blind", "measurement_noise_db", "max_slew_db_per_s")
+
+_GOES_WITH = {
+    "estimate_period_s": "pilots",
+    "interferer_db": "interferer_period_s",
+}
 
 
 class Table(BaseModel):
@@ -46,6 +51,20 @@ class Settings(Table):
     pilot_snr_db: float = Field(default=30.0, ge=-30, le=200)
     measurement_noise_db: float = Field(default=0.0, ge=0, le=10)
 
+    # Real radios. A user node learns the first two if they are not given.
+    coherence_s: Seconds | None = None
+    resolution_db: float | None = Field(default=None, gt=0, le=10)
+    max_slew_db_per_s: float = Field(default=20.0, gt=0, le=1e9)
+
+    # The faults of an emulated radio. Only that radio reads them.
+    measurement_coherence_s: Seconds | None = None
+    measurement_step_db: float | None = Field(default=None, ge=0, le=10)
+    gain_error_db: float | None = Field(default=None, ge=0, le=20)
+    phase_error_deg: float | None = Field(default=None, ge=0, le=180)
+    estimate_period_s: Seconds | None = None
+    interferer_db: float | None = Field(default=None, ge=0, le=100)
+    interferer_period_s: Seconds | None = None
+
     # Impairment of backhaul messages, one way.
     delay_ms: Milliseconds = 0.0
     jitter_ms: Milliseconds = 0.0
@@ -59,6 +78,23 @@ class Settings(Table):
                 f"({self.keepalive_s:g}), or healthy peers would be forgotten"
             )
         return self
+
+    @model_validator(mode="after")
+    def _faults_are_complete(self) -> Self:
+        for key, needed in _GOES_WITH.items():
+            if getattr(self, key) and not getattr(self, needed):
+                raise ValueError(f"{key} has no effect without {needed}")
+        return self
+
+    @property
+    def has_true_matrices(self) -> bool:
+        """Whether an emulated radio reports the channels as they are."""
+        return not (self.pilots or self.gain_error_db or self.phase_error_deg)
+
+    @property
+    def has_true_readings(self) -> bool:
+        """Whether an emulated radio measures just what the problem's channels and noise give."""
+        return not (self.measurement_noise_db or self.measurement_step_db or self.interferer_db)
 
     def for_file(self) -> dict[str, object]:
         """A setting that version 1 lacked is left out at its default, so old nodes can read it."""
