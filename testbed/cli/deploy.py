@@ -12,7 +12,7 @@ from cellbeam.errors import InputError, printable
 from cellbeam.loading import builtin_names, load_scenario
 from cellbeam.scenarios.scenario import Scenario
 from protocol.peers import OPERATOR, Peer
-from protocol.runtime.config import COMMANDS
+from protocol.runtime.config import COMMANDS, read_node_file
 from testbed.cli import options
 from testbed.cli.flag_groups import with_flag_groups
 from testbed.containers import compose, swarm
@@ -20,12 +20,18 @@ from testbed.deploy.deployment import write_deployment
 from testbed.deploy.earlier import ports_of, read_earlier
 from testbed.deploy.hosts_file import DEFAULT_BASE_PORT, place_nodes
 from testbed.deploy.plan import directory
+from testbed.deploy.radios import radio_address
 
 
 class Target(StrEnum):
     HOSTS = "hosts"
     COMPOSE = "compose"
     SWARM = "swarm"
+
+
+class Radio(StrEnum):
+    EMULATED = "emulated"
+    SOCKET = "socket"
 
 
 @with_flag_groups
@@ -57,13 +63,21 @@ def deploy(
     no_operator: Annotated[
         bool, Option("--no-operator", help="Make no key for `cellbeam control`.")
     ] = False,
+    radio: Annotated[
+        Radio, Option(help="With socket, real radios call each node. It implies --blind.")
+    ] = Radio.EMULATED,
     *,
     method: options.Method,
     sensing: options.Sensing,
     backhaul: options.Backhaul,
 ) -> None:
     """Write all that a network needs to run on separate hosts, or in containers."""
-    for flag, is_given in (("--new-key", bool(new_key)), ("--no-operator", no_operator)):
+    has_radios = radio is Radio.SOCKET
+    for flag, is_given in (
+        ("--new-key", bool(new_key)),
+        ("--no-operator", no_operator),
+        ("--radio socket", has_radios),
+    ):
         if is_given and target is not Target.HOSTS:
             raise InputError(f"{flag}: it goes with --target hosts, not with {target}")
     for flag, value in (("--hosts", hosts), ("--base-port", base_port)):
@@ -77,6 +91,7 @@ def deploy(
             "`docker compose down --volumes` discards them"
         )
     scenario = options.load_with_settings(file, **method, **sensing, **backhaul)
+    scenario = options.with_settings(scenario, blind=has_radios)
     if target is Target.COMPOSE:
         _for_compose(scenario, file, out)
     elif target is Target.SWARM:
@@ -90,8 +105,11 @@ def deploy(
             new_keys=new_keys,
             new_key_for=new_key or (),
             operator=not no_operator,
+            radio_sockets=has_radios,
         )
         _list_commands(nodes, paths, kept)
+        if has_radios:
+            _list_sockets(scenario, nodes, paths)
 
 
 def _list_commands(nodes: Mapping[str, Peer], paths: Mapping[str, Path], kept: int) -> None:
@@ -103,6 +121,15 @@ def _list_commands(nodes: Mapping[str, Peer], paths: Mapping[str, Path], kept: i
     if OPERATOR in paths:
         path = shlex.quote(str(paths[OPERATOR]))
         print(printable(f"Keep the operator's folder for yourself: cellbeam control {path} status"))
+
+
+def _list_sockets(scenario: Scenario, nodes: Mapping[str, Peer], paths: Mapping[str, Path]) -> None:
+    print("Each radio calls its node, on the same host:")
+    for name, node in nodes.items():
+        if address := radio_address(read_node_file(paths[name], node.role), paths[name].parent):
+            print(printable(f"  {name}: {address}"))
+    if any(event.action == "move" for event in scenario.timeline.events):
+        print("The scenario's moves are left out, since the radios give the channels.")
 
 
 def _for_compose(scenario: Scenario, file: str, out: Path) -> None:

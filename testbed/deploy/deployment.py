@@ -10,6 +10,7 @@ from protocol.runtime.config import read_key_file
 from testbed.deploy.earlier import read_earlier, with_additions, with_earlier_keepalive
 from testbed.deploy.folders import NODE_FILE, node_file_text, write_node_folder
 from testbed.deploy.plan import SECRET_KEY_FILE, Addresses, new_secret_keys, plan_nodes
+from testbed.deploy.radios import with_radio_socket
 
 
 def write_deployment(
@@ -20,6 +21,7 @@ def write_deployment(
     new_keys: bool = False,
     new_key_for: Collection[str] = (),
     operator: bool = False,
+    radio_sockets: bool = False,
 ) -> tuple[dict[str, Path], int]:
     """Returns each node's `node.toml`, and how many keys were kept."""
     with naming(folder):
@@ -40,6 +42,8 @@ def write_deployment(
             kept[name] = read_key_file(key_path)
     earlier = read_earlier(folder, strict=not new_keys)
     plans = plan_nodes(with_earlier_keepalive(scenario, earlier), addresses, keys | kept)
+    if radio_sockets:
+        plans = {n: with_radio_socket(plan, addresses, folder / n) for n, plan in plans.items()}
     plans = {name: with_additions(plan, earlier) for name, plan in plans.items()}
     for plan in plans.values():
         node_file_text(plan.file)  # so that a refusal leaves the folders as they were

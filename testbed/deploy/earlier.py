@@ -59,7 +59,7 @@ def with_additions(plan: NodePlan, earlier: Earlier) -> NodePlan:
     else:  # a new node is told what the others of its role know
         alike = [other for other in earlier.values() if other.role == file.role]
         added = {name: peer for other in alike for name, peer in _added_peers(other).items()}
-    radio = before.radio if before else None
+    radio = (before and before.radio) or file.radio
     if not added and radio is None:
         return plan
     peers = [peer.model_dump() for peer in (*file.peer, *added.values())]
