@@ -13,6 +13,7 @@ from protocol.peers import MONITOR, bs_name
 from testbed.dashboard import health
 from testbed.figures.history import reported_powers_and_duals
 from testbed.judging.monitor import Monitor
+from testbed.output.display import signed_gap
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -39,6 +40,9 @@ class _Snapshot(Collector):
         yield _family("power_watts", "Total transmit power.", [], [([], result.total_power_w)])
         meaning = "No design needs less for the targets or, with max-min, for the margin reached."
         yield _family("lower_bound_watts", meaning, [], [([], result.lower_bound_w)])
+        gap = None if self._monitor.settings.objective == "max-min" else signed_gap(result)
+        meaning = "Total power over the lower bound, less 1; negative if the power is below it."
+        yield _family("gap_ratio", meaning, [], [] if gap is None else [([], gap)])
         silences = (
             ([bs_name(one), bs_name(other)], silence_s)
             for (one, other), silence_s in health.link_silences_s(

@@ -13,6 +13,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from cellbeam.arrays import to_db
 from cellbeam.errors import printable
 from cellbeam.problem import Problem
 from cellbeam.result import Result
@@ -22,6 +23,7 @@ from testbed.judging.outcome import Outcome
 _BAR_WIDTH = 24
 _MAX_ROWS = 24
 _MAX_NAMED = 12
+_ROUNDING = 1e-12  # of a sum of powers, as a share of it
 _COLOURS = {
     "optimal": "green",
     "feasible": "yellow",
@@ -122,11 +124,26 @@ def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
         line += _best_margin(result)
     elif not is_max_min(outcome):
         line += f", lower bound {watts(bound_w)}"
-        if result.status in ("optimal", "feasible") and bound_w > 0:
-            line += f" (gap {max(result.total_power_w / bound_w - 1, 0):.1e})"
+        if result.status in ("optimal", "feasible") and (gap := signed_gap(result)) is not None:
+            line += f" ({_gap_in_words(gap)})"
     if with_time:
         line += f", after {outcome.elapsed_s:.3g} s"
     return "; ".join([line, *_remarks(outcome)])
+
+
+def signed_gap(result: Result) -> float | None:
+    """How far the power is above its bound, as a share of it; negative if it is below."""
+    if not 0 < result.lower_bound_w < math.inf:
+        return None
+    gap = result.total_power_w / result.lower_bound_w - 1
+    return 0.0 if -_ROUNDING < gap < 0 else gap
+
+
+def _gap_in_words(gap: float) -> str:
+    if gap >= 0:
+        return f"gap {gap:.1e}"
+    share = f"{-gap:.1e} of it" if gap > -0.01 else f"{-to_db(np.array(1 + gap)):.2f} dB"
+    return f"the power is below the bound by {share}"
 
 
 def _down(level_db: float) -> float:
