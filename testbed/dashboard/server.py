@@ -7,6 +7,7 @@ import socket
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -110,6 +111,17 @@ def _application(view: View, clock_s: Callable[[], float]) -> web.Application:
         body = b'{"pulse":%b,"picture":%b}' % (pulse, picture)
         return web.Response(body=body, content_type="application/json")
 
+    @lru_cache(maxsize=16)
+    def current_traces(user: int, bs: int) -> Rationed[bytes]:
+        return Rationed(lambda: _json(view.traces(user, bs)))
+
+    async def traces(request: web.Request) -> web.Response:
+        try:
+            user, bs = int(request.query["user"]), int(request.query["bs"])
+        except (KeyError, ValueError):
+            raise web.HTTPBadRequest(text="Give user and bs as whole numbers.\n") from None
+        return web.Response(body=current_traces(user, bs)(), content_type="application/json")
+
     async def scrape(_: web.Request) -> web.Response:
         return web.Response(body=current_metrics(), headers={"Content-Type": metrics.CONTENT_TYPE})
 
@@ -125,6 +137,7 @@ def _application(view: View, clock_s: Callable[[], float]) -> web.Application:
 
     app = web.Application(middlewares=[guard])
     app.router.add_get("/state", state)
+    app.router.add_get("/traces", traces)
     app.router.add_get("/metrics", scrape)
     for path in _PAGE_FOLDER.iterdir():
         if path.suffix in _TYPES:

@@ -13,8 +13,10 @@ from cellbeam.arrays import Floats
 from cellbeam.errors import printable
 from protocol.peers import bs_index
 from testbed.dashboard import health
+from testbed.dashboard.levels import STATION_FIELDS, USER_FIELDS, Levels, station_levels
+from testbed.dashboard.traces import Traces
 from testbed.figures.ground import FEW_CELLS, Ground
-from testbed.figures.history import RECENT_S, History, reported_powers_and_duals
+from testbed.figures.history import History, reported_powers_and_duals
 from testbed.figures.scene import Scene, cell_colours
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
@@ -41,6 +43,7 @@ class View:
         self.monitor = monitor
         self.__dict__.pop("_ground", None)
         self.history, self._rates = History(), health.Rates(monitor)
+        self._levels = Levels(monitor)
         self._assessment: object = None
         self._picture: Json = {}
 
@@ -48,6 +51,8 @@ class View:
         """Call it after each tick of the monitor."""
         self.history.observe(self.monitor, now_s)
         self._rates.observe(now_s)
+        if self.history.has_begun:
+            self._levels.observe(now_s, self.history.now_s)
 
     def pulse(self, now_s: float) -> Json:
         """What changes even while the network is still."""
@@ -56,6 +61,7 @@ class View:
             "verdict": self._verdict(now_s, nodes),
             "now_s": self.history.now_s,
             "nodes": [self._node(node) for node in nodes],
+            "stations_dbm": _rounded(station_levels(self.monitor, now_s)),
             "monitor_dropped": dict(self.monitor.dropped),
             "backhaul": self.monitor.backhaul,
             **self._links(now_s),
@@ -71,6 +77,14 @@ class View:
                 **self._network(now_s),
             }
         return self._picture
+
+    def traces(self, user: int, bs: int) -> Json:
+        """One user's SINR and one BS's power over time. `user` is a place in the picture's list."""
+        return {
+            "now_s": self.history.now_s,
+            "user": _trace(self._levels.users, user, USER_FIELDS),
+            "bs": _trace(self._levels.stations, bs, STATION_FIELDS),
+        }
 
     @cached_property
     def _ground(self) -> Ground:
@@ -135,7 +149,6 @@ class View:
     def _history(self) -> Json:
         curves = self.history.curves()
         return {
-            "recent_s": RECENT_S,
             "users": self.history.users.tolist(),
             "time_s": [round(time_s, 4) for time_s in curves.time_s.tolist()],
             "total_power_w": _numbers(curves.total_power_w.tolist()),
@@ -188,6 +201,19 @@ class View:
 
 def silent_stations(monitor: Monitor, now_s: float) -> set[int]:
     return {bs_index(name) for name in monitor.silent(now_s) if monitor.peers[name].role == "bs"}
+
+
+def _trace(traces: Traces, subject: int, fields: tuple[str, ...]) -> Json:
+    times_s, levels = traces.of(subject)
+    named = zip((*fields, "least", "most"), _rounded(levels), strict=True)
+    since_s, time_s = times_s.round(4).tolist()
+    return {"since_s": since_s, "time_s": time_s, **dict(named)}
+
+
+def _rounded(levels_db: Floats) -> Any:
+    rounded = levels_db.round(3).astype(object)
+    rounded[~np.isfinite(levels_db)] = None
+    return rounded.tolist()
 
 
 def _counted(count: int, noun: str) -> str:

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from testbed.runners.simulator import Simulation
 
 MAX_FOLLOWED_USERS = 32
-RECENT_S = 60.0
-_MAX_SAMPLES = 2400
+MAX_SAMPLES = 2400
+_HOUR_S = 3600.0
 
 
 class Curves(NamedTuple):
@@ -46,6 +46,10 @@ class History:
         self._due_s = -math.inf
         self._assessment: object = None
         self._is_frozen = False
+
+    @property
+    def has_begun(self) -> bool:
+        return self._origin_s is not None
 
     def curves(self) -> Curves:
         columns = self._samples[: self.sample_count].T.copy()
@@ -80,12 +84,12 @@ class History:
         self.now_s, assessment = time_s, monitor.assessment
         if time_s < self._due_s and assessment is self._assessment:
             return
-        self._due_s, self._assessment = time_s + min(max(0.02 * time_s, 0.001), 0.1), assessment
+        self._due_s, self._assessment = time_s + sample_spacing_s(time_s), assessment
         result, count = assessment.result, assessment.truth.user_count
         if not self.users.size:
             self.users = np.linspace(0, count - 1, min(count, MAX_FOLLOWED_USERS)).astype(np.intp)
             # Written once now, so that the process does not grow as the rows fill.
-            self._samples = np.full((_MAX_SAMPLES, 3 + len(self.users)), np.nan)
+            self._samples = np.full((MAX_SAMPLES, 3 + len(self.users)), np.nan)
         power_w, duals = reported_powers_and_duals(monitor)
         bound_w = result.lower_bound_w
         # A short run is over between two assessments, and in virtual time a bound delays nobody.
@@ -98,7 +102,7 @@ class History:
         if count and np.array_equal(sample[1:], samples[count - 1, 1:]):
             return
         if count == len(samples):
-            kept = samples[_worth_keeping(samples[:, 0])]
+            kept = samples[worth_keeping(samples[:, 0])]
             count = len(kept)
             samples[:count] = kept
         samples[count], self.sample_count = sample, count + 1
@@ -116,10 +120,18 @@ def reported_powers_and_duals(monitor: Monitor) -> tuple[Floats, Floats]:
     return power_w, duals
 
 
-def _worth_keeping(time_s: Floats) -> Indices:
-    """Enough samples for a logarithmic axis, for a linear one, and for the last minute."""
+def sample_spacing_s(time_s: float) -> float:
+    return min(max(0.02 * time_s, 0.001), 0.1)
+
+
+def worth_keeping(time_s: Floats, capacity: int = MAX_SAMPLES) -> Indices:
+    """Enough samples for the first second, the whole run, the last hour and the last minute.
+
+    They leave a good part of `capacity` free.
+    """
     end_s = time_s[-1]
-    early = 30 * np.log(np.maximum(time_s, 1e-3))
-    recent = 5 * np.maximum(time_s - end_s + RECENT_S, 0.0)
-    bins = np.floor([early, 300 * time_s / max(end_s, 1e-3), recent])
+    early = 30 * np.log(np.clip(time_s, 1e-3, 1e6))
+    recent = -100 * np.log1p(np.minimum(end_s - time_s, _HOUR_S) / 20)
+    steps = np.array([early, 300 * time_s / max(end_s, 1e-3), recent])
+    bins = np.floor(steps * capacity / MAX_SAMPLES)
     return np.flatnonzero(np.diff(bins, append=np.inf).any(axis=0))  # the last in each bin

@@ -4,9 +4,15 @@ import os
 import re
 import socket
 import subprocess
-from contextlib import contextmanager
+from contextlib import asynccontextmanager, contextmanager
 
+import aiohttp
+
+from testbed.dashboard import port as ports
+from testbed.dashboard.server import serving
+from testbed.dashboard.view import View
 from tests.helpers.commands import cellbeam, command, wait_until
+from tests.helpers.simulations import simulation_of
 
 MARKUP_NAME = '<img src=x onerror="alert(1)">'
 NAMED_PAIR = f"""
@@ -21,6 +27,29 @@ x_m = 1500
 y_m = -200
 name = '$a_$ \\ 東京'
 """
+
+
+class Watched:
+    def __init__(self, source, until_s, **settings):
+        self.simulation = simulation = simulation_of(source, **settings)
+        for name in simulation.hosts:
+            simulation.start(name)
+        self.view = View(simulation.monitor)
+        self.run_until(until_s)
+
+    def run_until(self, time_s):
+        self.simulation.run_until(time_s, lambda: self.view.observe(self.simulation.now_s))
+        self.pulse, self.picture = self.view.pulse(time_s), self.view.picture(time_s)
+        self.nodes = {node["name"]: node for node in self.pulse["nodes"]}
+
+    @asynccontextmanager
+    async def client(self):
+        port = ports.open_dashboard_port("127.0.0.1:0")
+        async with (
+            serving(self.view, port, lambda: self.simulation.now_s),
+            aiohttp.ClientSession(ports.page_url(port)) as client,
+        ):
+            yield client
 
 
 def lone_monitor_file(network, folder):

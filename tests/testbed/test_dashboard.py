@@ -5,10 +5,8 @@ import re
 import socket
 import time
 import urllib.request
-from contextlib import asynccontextmanager
 from urllib.parse import urlsplit
 
-import aiohttp
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -17,33 +15,14 @@ from cellbeam.errors import InputError
 from cellbeam.loading import load_scenario
 from testbed.dashboard import port as ports
 from testbed.dashboard.server import Rationed, serving
-from testbed.dashboard.view import View
 from tests.helpers.commands import cellbeam, strict_json
-from tests.helpers.dashboards import MARKUP_NAME, NAMED_PAIR, lone_monitor_file, serving_command
-from tests.helpers.simulations import simulation_of
-
-
-class Watched:
-    def __init__(self, source, until_s, **settings):
-        self.simulation = simulation = simulation_of(source, **settings)
-        for name in simulation.hosts:
-            simulation.start(name)
-        self.view = View(simulation.monitor)
-        self.run_until(until_s)
-
-    def run_until(self, time_s):
-        self.simulation.run_until(time_s, lambda: self.view.observe(self.simulation.now_s))
-        self.pulse, self.picture = self.view.pulse(time_s), self.view.picture(time_s)
-        self.nodes = {node["name"]: node for node in self.pulse["nodes"]}
-
-    @asynccontextmanager
-    async def client(self):
-        port = ports.open_dashboard_port("127.0.0.1:0")
-        async with (
-            serving(self.view, port, lambda: self.simulation.now_s),
-            aiohttp.ClientSession(ports.page_url(port)) as client,
-        ):
-            yield client
+from tests.helpers.dashboards import (
+    MARKUP_NAME,
+    NAMED_PAIR,
+    Watched,
+    lone_monitor_file,
+    serving_command,
+)
 
 
 @pytest.fixture(scope="module")

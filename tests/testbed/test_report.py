@@ -151,7 +151,7 @@ def test_a_year_of_history_fits_the_first_block_of_memory_and_keeps_both_ends():
 
 def test_thinning_a_year_of_history_leaves_room_for_more():
     times_s = np.concatenate([np.geomspace(1e-3, 3e7, 20_000), 3e7 + np.arange(1, 600) / 10])
-    assert len(histories._worth_keeping(times_s)) < 0.6 * histories._MAX_SAMPLES
+    assert len(histories.worth_keeping(times_s)) < 0.6 * histories.MAX_SAMPLES
 
 
 @pytest.mark.parametrize("objective", ["min-power", "max-min"])

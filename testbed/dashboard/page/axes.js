@@ -3,7 +3,7 @@
 import { byId, svg } from "./dom.js";
 import { signed } from "./format.js";
 
-const MARGIN = { left: 66, right: 16, top: 10, bottom: 34 };
+const MARGIN = { left: 72, right: 16, top: 10, bottom: 34 };
 
 function multiples(step, low, high) {
   const first = Math.ceil(low / step);
@@ -18,6 +18,13 @@ export function linearScale(low, high, label = signed) {
     return multiples(decade * [1, 2, 5, 10].find((factor) => factor * decade >= least), low, high);
   };
   return { share: (value) => (value - low) / (high - low), ticks, label };
+}
+
+// One place for each of `count` things, numbered from 0.
+export function placeScale(count) {
+  const scale = linearScale(-0.5, count - 0.5);
+  const ticks = (most) => scale.ticks(Math.min(2 * most, count)).filter(Number.isInteger);
+  return { ...scale, ticks };
 }
 
 export function logScale(low, high, label) {

@@ -10,6 +10,13 @@ export function withUnit(value, unit, digits = 4) {
   return `${Number((rounded / 1000 ** step).toPrecision(digits))} ${PREFIXES[step + 5]}${unit}`;
 }
 
+export const toDbm = (power_w) => (power_w > 0 ? 10 * Math.log10(power_w) + 30 : null);
+
+export function level(value, unit = "dB") {
+  if (value === null) return "none";
+  return `${Number(value.toFixed(2)).toFixed(2).replace("-", "−")} ${unit}`;
+}
+
 export function duration(seconds) {
   if (seconds < 120) return `${seconds.toFixed(seconds < 10 ? 1 : 0)} s`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
@@ -29,10 +36,10 @@ export const USER_STATES = {
 };
 
 export function describeUser(user) {
-  const sinr = user.sinr_db === null ? "none" : `${user.sinr_db.toFixed(2)} dB`;
+  const power = `${withUnit(user.power_w, "W")} (${level(toDbm(user.power_w), "dBm")})`;
   return [
     `${user.name}, in the cell of bs${user.bs}: ${USER_STATES[user.state]}`,
-    `SINR ${sinr}, target ${user.target_db.toFixed(2)} dB`,
-    `power ${withUnit(user.power_w, "W")}, dual ${user.dual.toExponential(3)}`,
+    `SINR ${level(user.sinr_db)}, target ${level(user.target_db)}`,
+    `power ${power}, dual ${user.dual.toExponential(3)}`,
   ].join("\n");
 }

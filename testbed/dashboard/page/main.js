@@ -2,7 +2,10 @@
 
 import { drawHistory, drawSinr } from "./charts.js";
 import { byId, setText } from "./dom.js";
-import { counted, duration, withUnit } from "./format.js";
+import { counted, duration, level, toDbm, withUnit } from "./format.js";
+import {
+  choose, chosen, drawStations, drawTraces, fullestStation, offerChoices, worstUser,
+} from "./levels.js";
 import { drawPicture, drawPulse } from "./map.js";
 import { drawNodes } from "./nodes.js";
 
@@ -20,20 +23,31 @@ const TITLES = {
 const main = document.querySelector("main");
 let pulse = null;
 let picture = null;
+let traces = null;
 let heard_ms = Date.now();
 
-async function fetchState() {
+async function fetchJson(path) {
   try {
     const signal = AbortSignal.timeout(GIVE_UP_MS);
-    const response = await fetch(`state?seen=${picture?.revision ?? ""}`, { signal });
+    const response = await fetch(path, { signal });
     return response.ok ? await response.json() : null;
   } catch {
     return null; // showConnection tells of it
   }
 }
 
+const tracesPath = () => `traces?user=${chosen("user")}&bs=${chosen("bs")}`;
+
+async function showTraces() {
+  const path = tracesPath();
+  const answer = await fetchJson(path);
+  if (!answer || path !== tracesPath()) return; // another was chosen meanwhile
+  traces = answer;
+  if (pulse) drawTraces(traces, Math.max(pulse.now_s, traces.now_s));
+}
+
 async function poll() {
-  const state = document.hidden ? null : await fetchState();
+  const state = document.hidden ? null : await fetchJson(`state?seen=${picture?.revision ?? ""}`);
   setTimeout(poll, PERIOD_MS);
   if (!state) return;
   heard_ms = Date.now();
@@ -47,6 +61,9 @@ async function poll() {
   drawPulse(pulse, picture);
   drawHistory(picture, pulse.now_s);
   if (state.picture) drawSinr(picture);
+  if (state.picture) offerChoices(picture);
+  drawStations(pulse);
+  showTraces();
 }
 
 function showConnection() {
@@ -76,6 +93,9 @@ function drawVerdict() {
   setText("detail", verdict.detail);
   setText("total", withUnit(verdict.total_power_w, "W"));
   setText("bound", verdict.lower_bound_w === null ? "∞" : withUnit(verdict.lower_bound_w, "W"));
+  const inDbm = (power_w) => (power_w > 0 ? level(toDbm(power_w), "dBm") : "");
+  setText("total-dbm", inDbm(verdict.total_power_w));
+  setText("bound-dbm", inDbm(verdict.lower_bound_w));
   // With max-min the detail gives the margin and its bound, and a bound on power would mislead.
   byId("bound").parentElement.hidden = byId("bound-key").hidden = verdict.objective === "max-min";
   drawShare("met", users, (user) => user.state === "met");
@@ -99,9 +119,22 @@ function redrawCharts() {
   if (!picture) return;
   drawHistory(picture, pulse.now_s);
   drawSinr(picture);
+  drawStations(pulse);
+  if (traces) drawTraces(traces, Math.max(pulse.now_s, traces.now_s));
 }
 
+for (const kind of ["user", "bs"]) {
+  byId(`${kind}-choice`).addEventListener("change", showTraces);
+  // Not "click", which is lost if the mark is redrawn while the button is down.
+  byId("levels").addEventListener("pointerdown", ({ target }) => {
+    const mark = target.closest(`[data-${kind}]`);
+    if (mark) choose(kind, Number(mark.dataset[kind]));
+  });
+}
+byId("worst").addEventListener("click", () => choose("user", worstUser(picture)));
+byId("fullest").addEventListener("click", () => choose("bs", fullestStation(pulse)));
 byId("span").addEventListener("change", redrawCharts);
-new ResizeObserver(redrawCharts).observe(byId("charts"));
+const resizing = new ResizeObserver(redrawCharts);
+for (const id of ["charts", "levels"]) resizing.observe(byId(id));
 setInterval(showConnection, PERIOD_MS);
 poll();
