@@ -30,14 +30,14 @@ def true_errors_db(network, problem):
     return 10 * np.log10(sinr) - problem.sinr_target_db, power_w.sum()
 
 
-def busiest_frames_per_s(network):
+def busiest_frames_per_s(network, counted_s=COUNTED_S):
     frames = Counter()
     network.taps.append(lambda sender, *_: frames.update([sender]))
-    network.run_until(network.now_s + COUNTED_S)
-    return max(frames.values()) / COUNTED_S
+    network.run_until(network.now_s + counted_s)
+    return max(frames.values()) / counted_s
 
 
-def follow_step_s(network, problem, step_db=STEP_DB):
+def follow_step_s(network, problem, step_db=STEP_DB, followed_db=FOLLOWED_DB, most_s=2):
     """User 0's own link changes, and only its measurements show it. Until all are on target."""
     links, bs = problem.R.copy(), problem.serving_bs[0]
     links[bs, 0] *= 10 ** (step_db / 10)
@@ -45,9 +45,9 @@ def follow_step_s(network, problem, step_db=STEP_DB):
     node.fed.exact._true = stepped.with_users(list(node.users)).links
     node.fed._changed = True
     began_s = last_off_s = network.now_s
-    while network.now_s < began_s + 2:
+    while network.now_s < began_s + most_s:
         network.run_until(network.now_s + 0.005)
-        if np.abs(true_errors_db(network, stepped)[0]).max() > FOLLOWED_DB:
+        if np.abs(true_errors_db(network, stepped)[0]).max() > followed_db:
             last_off_s = network.now_s
     return math.inf if last_off_s == network.now_s else last_off_s - began_s
 

@@ -10,10 +10,10 @@ if TYPE_CHECKING:
 
 def _builder() -> "Builder":
     from bsnode.api import Station
-    from bsnode.from_file import build_station
+    from bsnode.from_file import build_radio_station, build_station
     from protocol.runtime.process import Builder
 
-    return Builder("bs", build_station, build_station, Station)
+    return Builder("bs", build_station, build_radio_station, Station)
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Literal
 
-from bsnode.from_file import build_station
+from bsnode.from_file import build_radio_station
 from bsnode.node import BaseStation
 from cellbeam.arrays import Complexes, Floats
 from cellbeam.files.validation import validate
@@ -102,4 +102,4 @@ def open_station(
     >>> asyncio.run(name())
     'bs0'
     """
-    return open_node(node_file, "bs", build_station, Station, insecure)
+    return open_node(node_file, "bs", build_radio_station, Station, insecure)

@@ -10,7 +10,7 @@ from bsnode.checks import check_backhaul, check_feedback, check_matrices
 from bsnode.csi import CsiThread
 from bsnode.duals import DualThread
 from bsnode.helm import Helm
-from bsnode.power import PowerThread
+from bsnode.power import SLEW_STEP_S, PowerThread
 from bsnode.restart import KeptDuals, RestartWait
 from bsnode.statement import Stater
 from bsnode.steering.states import Mode
@@ -33,6 +33,8 @@ from protocol.wire.messages import (
 )
 from protocol.wire.packing import pack_beams
 
+_RADIO_SLEW_DB_PER_S = 20.0
+
 
 class BaseStation(Node):
     """One BS's logic. It starts with no channel data, and learns everything from messages."""
@@ -52,6 +54,8 @@ class BaseStation(Node):
         seed: int,
         antennas: int,
         max_power_w: float | None = None,
+        *,
+        has_radio: bool = False,
     ) -> None:
         super().__init__(name, settings, peers, seed)
         self.antennas, index = antennas, bs_index(name)
@@ -61,7 +65,9 @@ class BaseStation(Node):
         self.dual = DualThread(index, settings, self.csi.own)
         self.helm = Helm(index, settings, max_power_w)
         self.served = update_beams(settings.algorithm, self.dual, self.helm.aim)
-        self.power = PowerThread(settings, antennas, first_revision, max_power_w or math.inf)
+        cap_w, slew = max_power_w or math.inf, settings.max_slew_db_per_s
+        slew = slew or (_RADIO_SLEW_DB_PER_S if has_radio else None)
+        self.power = PowerThread(settings, antennas, first_revision, cap_w, slew)
 
         self._backhaul = Backhaul(settings, self.link)
         self._stater = Stater(settings, max_power_w)
@@ -76,6 +82,8 @@ class BaseStation(Node):
         self._settled, self._holds_air, self._cause = True, False, "it has just started"
         self._still_s, self._due_s, self._most_w = -math.inf, math.inf, math.inf
         self._moved = -math.inf, 0.0  # until when the last change of the duals tells, and its size
+        if has_radio and max_power_w is None:
+            self._warn("uncapped", "it has a radio and no cap; give max_power_w in its node.toml")
 
     def use_peers(self, peers: Mapping[str, Peer]) -> None:
         super().use_peers(peers)
@@ -231,8 +239,10 @@ class BaseStation(Node):
             )
             self._power_pace.wake(until_s)
         unmet_demand, standing = power.unmet_demand, (power.is_short, power.is_held)
-        if power.update(self.served, self._demands, self._most_w, least_change):
+        if power.update(self.served, self._demands, self._most_w, least_change, now_s):
             self._air_due_s = now_s
+        if power.is_slewing:
+            self._power_pace.wake(now_s + SLEW_STEP_S)
         if self._air_due_s <= now_s or unmet_demand != power.unmet_demand:
             self._report_change()
         if standing != (power.is_short, power.is_held):
@@ -254,6 +264,7 @@ class BaseStation(Node):
 
     def _judge_settled(self, now_s: float) -> None:
         is_still = now_s >= self._still_s and math.isinf(self._kept.due_s)
+        is_still &= not self.power.is_slewing
         if (settled := is_still and self._backhaul.is_delivered()) != self._settled:
             self._settled = settled
             self._report_change()

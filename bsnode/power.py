@@ -1,5 +1,6 @@
 """Table I, power control thread, the BS's half: transmit the powers that the users demand."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from protocol.wire.messages import PowerDemand
 from protocol.wire.sheet import unpack_table
 
 _REMEMBERED_REVISIONS = 256
+SLEW_STEP_S = 0.02  # no more than this time's rise is saved up
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,20 @@ def _as_demanded(served: Served, demands: Mapping[str, PowerDemand]) -> OnAir:
 
 class PowerThread:
     def __init__(
-        self, settings: Settings, antennas: int, first_revision: int, cap_w: float
+        self,
+        settings: Settings,
+        antennas: int,
+        first_revision: int,
+        cap_w: float,
+        slew_db_per_s: float | None,
     ) -> None:
-        self._settings, self._cap_w = settings, cap_w
+        self._settings, self._cap_w, self._slew_db_per_s = settings, cap_w, slew_db_per_s
         self._ceiling = float(from_db(settings.ceiling_db))
         self.on_air = OnAir(first_revision, (), np.empty((0, antennas), complex), np.empty(0))
         self.is_short = False  # by the cap or the ceiling, and by more than its users can tell
         self.is_held = False  # by the budget, under the cap
+        self.is_slewing = False  # it would rise faster than it may
+        self._slewed_s = -math.inf
         self.unmet_demand = 0.0
         self._history: dict[int, OnAir] = {}
         self.measured: dict[int, Measured] = {}
@@ -86,6 +95,7 @@ class PowerThread:
         demands: Mapping[str, PowerDemand],
         budget_w: float,
         least_change: float,
+        now_s: float,
     ) -> bool:
         """Set the powers for these beams, within a total. Returns whether the air changes."""
         own, beams = served.users, served.beams
@@ -122,6 +132,7 @@ class PowerThread:
         self.is_short = total_w > self._cap_w * (1 + max(error, self._settings.tol / 10))
         self.is_short |= bool((power_w >= self._most_w(own)).any())
         self.is_held = budget_w < min(total_w, self._cap_w)
+        budget_w = self._slewed_w(min(budget_w, total_w * (1 + 2e-13)), own, now_s)
         if total_w > budget_w * (1 - 1e-13):
             power_w = power_w * (budget_w / total_w * (1 - 1e-13))
         share = served.aim.share if self._settings.objective == "max-min" else 1.0
@@ -137,6 +148,16 @@ class PowerThread:
         self._history[self.on_air.revision] = self.on_air
         self._history.pop(self.on_air.revision - _REMEMBERED_REVISIONS, None)
         return True
+
+    def _slewed_w(self, total_w: float, own: OwnUsers, now_s: float) -> float:
+        """From silence, it starts at what its users would need with no interference."""
+        if self._slew_db_per_s is None:
+            return total_w
+        elapsed_s, self._slewed_s = min(now_s - self._slewed_s, SLEW_STEP_S), now_s
+        rise = 10 ** min(self._slew_db_per_s * elapsed_s / 10, 100)
+        most_w = rise * float(self.on_air.power_w.sum()) or float(own.lone_power_w.sum())
+        self.is_slewing = total_w > most_w * (1 + 1e-12)
+        return min(total_w, most_w)
 
     def _most_w(self, own: OwnUsers) -> float:
         return min(self._ceiling * max(own.lone_power_w.tolist(), default=0.0), MAX_VALUE)

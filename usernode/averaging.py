@@ -1,98 +1,151 @@
-"""Averages noisy errors, and says when and by how much to correct what was expected.
+"""Averages a radio's errors, and says when and by how much to correct what was expected.
 
-A bank of running means, from quick to slow, looks for an error that chance cannot explain. A large
-change shows in the quick ones within a few samples, and a small one in the slow ones later.
+Means over the last 1, 2, 4, … readings look for an error that the fluctuation cannot explain. A
+large change shows in the short ones, and a small one in the long ones later.
 """
 
 import math
+from collections import deque
 
-# The slowest resolves a fifth of a standard deviation or less.
-_MEMORIES = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
-# In standard errors. At a thousand samples a second, chance passes it about once in days.
+from usernode.fluctuation import Fluctuation, learned
+
+# In standard errors. At a thousand readings a second, chance passes it about once in days.
 _ALARM = 6.0
-_REFINEMENT = 2.0  # standard errors, below which a correction is not worth improving
-_NOISE_MEMORY = 512  # samples, for the estimate of the noise
-_FIRST_NOISE_SAMPLES = 4
-_FIRST_MEAN = 10  # samples
-_ENOUGH_SAMPLES = 320  # for a verdict
+_SIGNIFICANT = 3.0  # standard errors, below which a correction is taken back
+_MEMORY = 2**14  # readings
+_MOST_COHERENCE_S = 2.0  # unless the node is told
+_LONGEST_BLOCK = 8.0  # coherence times
+_EXACT_RUN = 3  # of equal errors, that show a radio to have no noise
+_FIRST_MEAN = 10  # readings
+# For a verdict: so many readings, so many independent ones, and so long.
+_ENOUGH_READINGS, _ENOUGH_SPANS, _ENOUGH_S = 64, 16, 0.64
 
 
 class Averager:
     """Averages one quantity of one user. Errors are measured over expected, as logarithms."""
 
-    def __init__(self, resolution: float, *, is_doubtful: bool = False) -> None:
-        """`is_doubtful` says that some error is to be expected, so that any mean beats none."""
-        self._refinement = 0.0 if is_doubtful else _REFINEMENT
-        self._resolution = resolution  # errors below this are never worth correcting
-        self._noise_variance, self._noise_count = 0.0, 0
-        self._last: float | None = None
-        self._means = [0.0] * len(_MEMORIES)
-        self._spreads = [1.0] * len(_MEMORIES)  # the variance of each, over that of a sample
-        self._count = 0  # since the last alarm
-        self._doubt = 0.0  # the spread of the last correction
-        self._refine_at = _FIRST_MEAN if is_doubtful else math.inf
+    def __init__(
+        self, least: float, coherence_s: float | None = None, *, is_doubtful: bool = False
+    ) -> None:
+        """`least` is an error too small to correct.
+
+        `is_doubtful` says that some error is to be expected, so that any mean beats none.
+        """
+        self._least, self._is_doubtful = least, is_doubtful
+        self._longest_s = _LONGEST_BLOCK * (coherence_s or _MOST_COHERENCE_S)
+        self.has_enough = self._is_exact = False
+        self._fluctuation, self._period_s, self._step = Fluctuation(), math.inf, 0.0
+        self._raw: deque[float] = deque(maxlen=_MEMORY)  # the errors with no correction
+        self._changes: deque[int] = deque(maxlen=_MEMORY)
+        self._times_s: deque[float] = deque(maxlen=_ENOUGH_READINGS)
+        self._until_learning = self._run = 0
+        self._correction = self._doubt = 0.0  # and its variance
+        self._sums = [0.0]  # of the raw errors, since the last alarm
+        self._count = 0
+        self._refine_at = _FIRST_MEAN
 
     @property
     def error(self) -> float:
         """The best estimate of what is left to correct."""
-        return self._means[-1] if self._count else 0.0
+        count = len(self._sums) - 1
+        return self._mean(count) - self._correction if count else 0.0
 
     @property
     def variance(self) -> float:
         """The variance of the estimated error."""
-        return self._noise_variance * self._spreads[-1]
+        return self._fluctuation.of_mean(len(self._sums) - 1) + self._rounding**2 / 3
 
     @property
     def variance_at_verdict(self) -> float:
-        return self._noise_variance / _ENOUGH_SAMPLES
+        return self._fluctuation.of_mean(self._enough) + self._rounding**2 / 3
+
+    def add(self, error: float, now_s: float, *, is_repeat: bool, step: float = 0.0) -> float:
+        """Returns the correction to make now, mostly 0. A repeat measured the same as the last.
+
+        `error` is what the corrections so far have left, and `step` is the radio's resolution.
+        """
+        raw, before, self._step = error + self._correction, self._correction, step
+        self._times_s.append(now_s)
+        self._learn(raw, is_repeat)
+        self._count += 1
+        self._sums.append(self._sums[-1] + raw)
+        if len(self._sums) > _MEMORY:
+            del self._sums[: _MEMORY // 2]
+        if self._is_exact:
+            self._sums, self.has_enough = [0.0, raw], True
+            self._correction = self._beyond_rounding(raw)
+        elif self._fluctuation.is_known:
+            self._follow()
+        if abs(self._correction - before) <= self._least:
+            self._correction = before
+        return self._correction - before
 
     @property
-    def has_enough(self) -> bool:
-        is_exact = (
-            self._noise_count >= _FIRST_NOISE_SAMPLES and self.variance <= self._resolution**2
-        )
-        return self._count >= (1 if is_exact else _ENOUGH_SAMPLES)
+    def _rounding(self) -> float:
+        """The most that rounding can shift a mean. Noise of half a step evens it out."""
+        return self._step / 2 * (4 * self._fluctuation.variance < self._step**2)
 
-    def add(self, error: float, *, is_repeat: bool) -> float:
-        """Returns the correction to make now, mostly 0. A repeat measured the same as the last."""
-        self._count += 1
-        for place, memory in enumerate(_MEMORIES):
-            weight = 1 / min(self._count, memory)
-            self._means[place] += weight * (error - self._means[place])
-            self._spreads[place] = (1 - weight) ** 2 * self._spreads[place] + weight**2
-        last, self._last = self._last, error
-        correction = self._correction()
-        if is_repeat and last is not None:
-            self._note_noise((error - last) ** 2 / 2)
-        if correction:
-            self._last -= correction
-            self._means = [mean - correction for mean in self._means]
-        return correction
+    @property
+    def _enough(self) -> float:
+        readings = max(_ENOUGH_READINGS, _ENOUGH_SPANS * self._fluctuation.span)
+        return min(max(readings, round(_ENOUGH_S / self._period_s)), _MEMORY / 2)
 
-    def _note_noise(self, variance: float) -> None:
-        if self._noise_count >= _FIRST_NOISE_SAMPLES:  # a step in the channel is not noise
-            variance = min(variance, max(_ALARM**2 * self._noise_variance, self._resolution**2))
-        self._noise_count = min(self._noise_count + 1, _NOISE_MEMORY)
-        self._noise_variance += (variance - self._noise_variance) / self._noise_count
+    def _mean(self, count: int) -> float:
+        return (self._sums[-1] - self._sums[-1 - count]) / count
 
-    def _correction(self) -> float:
-        if self._noise_count < _FIRST_NOISE_SAMPLES:
-            return 0.0
-        # An estimate of the noise from few samples may be far too low.
-        bar = _ALARM**2 * self._noise_variance * (1 + 24 / self._noise_count)
-        for mean, spread in zip(self._means, self._spreads, strict=True):
-            if mean**2 > max(bar * (spread + self._doubt), self._resolution**2):
-                self._count, self._doubt, self._refine_at = 0, spread, _doubled(1 / spread)
-                return mean
-        if self._count < self._refine_at:
-            return 0.0
-        # Each time that the samples since the alarm have doubled, their mean is worth taking.
-        self._doubt = self._spreads[-1]
-        self._refine_at = _doubled(self._count + 1) if self._count < _MEMORIES[-1] else math.inf
-        is_worth_it = self.error**2 > max(self._refinement**2 * self.variance, self._resolution**2)
-        return self.error if is_worth_it else 0.0
+    def _beyond_rounding(self, mean: float) -> float:
+        """The least correction that explains a rounded reading."""
+        return math.copysign(max(abs(mean) - self._rounding, 0.0), mean)
 
+    def _learn(self, raw: float, is_repeat: bool) -> None:
+        history, changes = self._raw, self._changes
+        is_equal = bool(history) and abs(raw - history[-1]) <= self._least
+        self._run = self._run + 1 if is_equal else min(self._run, 0) - is_repeat
+        history.append(raw)
+        changes.append((changes[-1] if changes else 0) + (not is_repeat))
+        # Coarse readings repeat by chance, so a noise that is known takes longer to forget.
+        is_noisy = self._step or self._fluctuation.is_known
+        if self._run >= (_ENOUGH_READINGS if is_noisy else _EXACT_RUN):
+            self._is_exact, self._fluctuation = True, Fluctuation()
+            history.clear()
+            changes.clear()
+            history.append(raw)
+            changes.append(0)
+        elif self._is_exact and self._run <= -_EXACT_RUN:
+            self._is_exact, self.has_enough, self._count = False, False, 0
+        self._until_learning -= 1
+        if self._is_exact or self._until_learning > 0:
+            return
+        self._until_learning = max(len(history) // 8, 4)
+        times_s = self._times_s
+        self._period_s = max((times_s[-1] - times_s[0]) / max(len(times_s) - 1, 1), 1e-6)
+        longest = min(self._longest_s / self._period_s, _MEMORY / 16)
+        if found := learned(history, changes, longest, self._step):
+            was_known = self._fluctuation.is_known and self.has_enough
+            self._fluctuation = found._replace(is_known=found.is_known or was_known)
 
-def _doubled(count: float) -> float:
-    """The next of 5, 10, 20, …, among which is the count for a verdict."""
-    return _FIRST_MEAN * 2.0 ** math.ceil(math.log2(count / _FIRST_MEAN))
+    def _follow(self) -> None:
+        noise, count = self._fluctuation, len(self._sums) - 1
+        # An estimate of the noise from few readings may be far too low.
+        bar = _ALARM**2 * (1 + 24 * noise.span / len(self._raw))
+        size = 1
+        while size <= count and not self._count % max(size // 2, 1):
+            variance, mean = noise.of_mean(size), self._mean(size)
+            apart = max(abs(mean - self._correction) - self._rounding, 0.0)
+            if apart**2 > max(bar * (variance + self._doubt), self._least**2):
+                self._correction, self._doubt = self._beyond_rounding(mean), variance
+                self._sums, self._count, self.has_enough = [0.0], 0, False
+                self._refine_at = _FIRST_MEAN * 2 ** max(
+                    math.ceil(math.log2(size / _FIRST_MEAN)), 0
+                )
+                return
+            size *= 2
+        # Each time that the readings since the alarm have doubled, their mean is worth taking.
+        is_first_verdict = not self.has_enough and self._count >= self._enough
+        if self._count >= self._refine_at or is_first_verdict:
+            self._refine_at, mean = 2 * self._count, self._beyond_rounding(self._mean(count))
+            if self._correction or self._is_doubtful:
+                self._doubt = noise.of_mean(count)
+                is_real = self._is_doubtful or mean**2 > _SIGNIFICANT**2 * self._doubt
+                self._correction = mean * is_real
+        self.has_enough |= is_first_verdict

@@ -4,8 +4,6 @@ Averaging the measurements themselves would lag behind every change of power. So
 the estimates and the announced transmissions should give, and averages only how far off that is.
 """
 
-import math
-from collections import OrderedDict
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,85 +11,10 @@ import numpy as np
 from cellbeam.arrays import Complexes, Floats
 from cellbeam.maths.links import Links
 from cellbeam.scenarios.settings import Settings
-from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import Transmission
 from usernode.air import Air
-from usernode.averaging import Averager
 from usernode.radio import Measurement
-
-_REMEMBERED_REVISIONS = 256
-_RESTLESS = 16
-_DB = 10 / math.log(10)
-
-
-class Track:
-    """One user's measurements, as corrections to what is expected."""
-
-    def __init__(self, resolution: float, *, is_doubtful: bool) -> None:
-        self.fed_s = -math.inf
-        self._gain, self._interference = (
-            Averager(resolution, is_doubtful=is_doubtful) for _ in range(2)
-        )
-        self._gain_factor, self._interference_factor, self._extra_w = 1.0, 1.0, 0.0
-        self._expected: OrderedDict[int, Measurement] = OrderedDict()  # by revision
-        self._last: Measurement | None = None
-        self._changes = 0  # measurements in a row, each of another air than the last
-
-    @property
-    def error(self) -> float:
-        """The standard error of the SINR, relative."""
-        return math.sqrt(self._gain.variance + self._interference.variance)
-
-    @property
-    def error_at_verdict(self) -> float:
-        """The same, once it has averaged enough."""
-        return math.sqrt(self._gain.variance_at_verdict + self._interference.variance_at_verdict)
-
-    @property
-    def error_db(self) -> float:
-        return _DB * self.error
-
-    @property
-    def has_enough(self) -> bool:
-        return self._gain.has_enough and self._interference.has_enough
-
-    def expect(self, expected: Measurement) -> None:
-        self._expected[expected.revision] = expected
-        self._expected.move_to_end(expected.revision)
-        if len(self._expected) > _REMEMBERED_REVISIONS:
-            self._expected.popitem(last=False)
-
-    def corrected(self, expected: Measurement) -> Measurement:
-        heard_w = self._interference_factor * expected.interference_w + self._extra_w
-        gain = max(expected.gain, 1e-100) * self._gain_factor
-        return expected._replace(gain=min(gain, MAX_VALUE), interference_w=min(heard_w, MAX_VALUE))
-
-    def best(self, steady: Measurement) -> Measurement:
-        """The best estimate, including corrections that are too small to be worth acting on."""
-        return steady._replace(
-            gain=min(steady.gain * math.exp(self._gain.error), MAX_VALUE),
-            interference_w=min(
-                steady.interference_w * math.exp(self._interference.error), MAX_VALUE
-            ),
-        )
-
-    def add(self, revision: int, gain: float, interference_w: float, now_s: float) -> bool:
-        """Returns whether the corrections, or the standing to state them, have changed."""
-        if (expected := self._expected.get(revision)) is None:
-            return False
-        steady, had_enough = self.corrected(expected), self.has_enough
-        self._changes = 0 if expected == self._last else self._changes + 1
-        # A change of the air would pass for noise, but an air that never rests leaves no choice.
-        is_repeat, self._last, self.fed_s = not 0 < self._changes < _RESTLESS, expected, now_s
-        gain_step = self._gain.add(math.log(gain / steady.gain), is_repeat=is_repeat)
-        error = math.log(interference_w / steady.interference_w)
-        self._gain_factor *= math.exp(gain_step)
-        if step := self._interference.add(error, is_repeat=is_repeat):
-            # A factor above 1 would grow with the powers, and could drive them up for ever.
-            heard_w = steady.interference_w * math.exp(step)
-            self._interference_factor = min(heard_w / expected.interference_w, 1.0)
-            self._extra_w = max(heard_w - expected.interference_w, 0.0)
-        return bool(gain_step or step) or had_enough != self.has_enough
+from usernode.track import Track
 
 
 class FedRadio:
@@ -101,9 +24,7 @@ class FedRadio:
         self._users, self._noise_w, self._silence_s = users, noise_w, settings.silence_s
         self.audible, self.bs_count = audible, max(audible) + 1
         self.announced: dict[int, int] = {}  # the antennas of each BS that has been heard
-        self.tracks = [
-            Track(settings.tol / 100, is_doubtful=settings.pilots is not None) for _ in users
-        ]
+        self.tracks = [Track(own_w, settings) for own_w in noise_w.tolist()]
         self.moved: set[int] = set()  # the places of those whose estimates have changed
         self._estimates = Links(np.ones(self.bs_count, dtype=np.intp), len(users), {})
         self.air = Air(users, self._estimates.antennas, self._silence_s)
@@ -127,12 +48,17 @@ class FedRadio:
 
     def feed_measurement(
         self, place: int, gain: float, interference_w: float, revision: int | None, now_s: float
-    ) -> None:
-        """Takes one raw measurement. With no revision, it is of the beams now on air."""
+    ) -> bool:
+        """Takes one raw measurement. With no revision, it is of the beams now on air.
+
+        Returns False if no such beams are known.
+        """
         if revision is None and (expected := self.expected[place]) is not None:
             revision = expected.revision
-        if revision is not None:
-            self._changed |= self.tracks[place].add(revision, gain, interference_w, now_s)
+        if revision is None or not self.tracks[place].knows(revision):
+            return False
+        self._changed |= self.tracks[place].add(revision, gain, interference_w, now_s)
+        return True
 
     @property
     def resolution(self) -> float:
@@ -140,12 +66,14 @@ class FedRadio:
         return min(track.error for track in self.tracks) / 10
 
     def lacking(self, places: Sequence[int]) -> str | None:
-        """What these users need, and have not been fed lately."""
+        """What these users need and have not been fed lately, or were fed and cannot believe."""
         for place in places:
             if place not in self._estimates.table.user:
                 return f"no channels for user {self._users[place]}"
             if self.expected[place] is not None and not self._fresh[place]:
                 return f"no measurement for user {self._users[place]} in {self._silence_s:g} s"
+            if fault := self.tracks[place].fault:
+                return f"user {self._users[place]} {fault}"
         return None
 
     def hear(self, bs: int, transmission: Transmission, now_s: float) -> None:

@@ -61,7 +61,7 @@ class UserNode(Node):
         self.users = tuple(users)
         self.serving_bs: list[int] = script.problem.serving_bs.tolist()
         self._script = script
-        emulated = NoisyRadio if settings.measurement_noise_db else EmulatedRadio
+        emulated = EmulatedRadio if settings.has_true_readings else NoisyRadio
         self._radio = radio or emulated(users, script, settings, seed)
         self.fed = self._radio if isinstance(self._radio, FedRadio) else None
         self._expectation = Expectation(self._radio, self.users, script.problem, settings)

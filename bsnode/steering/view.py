@@ -80,14 +80,14 @@ def checksum(values: object) -> int:
 
 
 def gather(own: Sheet, updates: Mapping[int, DualUpdate]) -> View:
-    """A breadth-first search: to one hop, to two near trouble, and to all if anyone says `wide`.
+    """A breadth-first search: to one hop, to two beside trouble, and to all if anyone says `wide`.
 
     A far BS's sheet is taken only along one shortest path, so a stale copy can neither replace a
     newer one nor go round in a loop.
     """
     level = [(bs, u.sheet) for bs, u in sorted(updates.items()) if u.sheet and u.sheet.bs == bs]
     near = tuple(sheet for _, sheet in level)
-    reach = 1.0 if own.trouble_hops == CALM_HOPS else 2.0
+    reach = 2.0 if own.trouble_hops in (0, 1) else 1.0
     reach = math.inf if any(sheet.wide for sheet in (own, *near)) else reach
     relayed = {bs: {sheet.bs: sheet for sheet in updates[bs].relayed or ()} for bs, _ in level}
     sheets, seen, hops = [own], {own.bs, *updates}, 0

@@ -10,7 +10,7 @@ Algorithm = Literal["fast", "paper", "single-cell"]
 Seconds = Annotated[float, Field(ge=1e-4, le=1e6)]
 Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
 
-_ADDED = ("objective", "blind", "measurement_noise_db", "max_slew_db_per_s")
+_ADDED = ("objective", "blind", "measurement_noise_db")
 
 _GOES_WITH = {
     "estimate_period_s": "pilots",
@@ -54,7 +54,7 @@ class Settings(Table):
     # Real radios. A user node learns the first two if they are not given.
     coherence_s: Seconds | None = None
     resolution_db: float | None = Field(default=None, gt=0, le=10)
-    max_slew_db_per_s: float = Field(default=20.0, gt=0, le=1e9)
+    max_slew_db_per_s: float | None = Field(default=None, gt=0, le=1e9)
 
     # The faults of an emulated radio. Only that radio reads them.
     measurement_coherence_s: Seconds | None = None

@@ -118,7 +118,11 @@ def check_infeasible(assessment: Assessment, *, admit: bool) -> None:
 
 def check_overload(assessment: Assessment, settings: Settings) -> None:
     """With true matrices the answer is known, so `overloaded` is right only with others."""
-    if not (settings.pilots or settings.measurement_noise_db or settings.report_threshold_db):
+    if (
+        settings.has_true_matrices
+        and settings.has_true_readings
+        and not settings.report_threshold_db
+    ):
         raise Violation("the monitor says overloaded, where it could say more")
     result = assessment.result
     if not (result.sinr_db < assessment.truth.sinr_target_db)[result.admitted].any():

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from random import Random
+from typing import Any
 
 import numpy as np
 
@@ -89,8 +90,7 @@ def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings
         objective="max-min" if is_max_min else "min-power",
         admit=rng.random() < (0.1 if caps_w is None else 0.3) and not is_max_min,
         report_threshold_db=rng.uniform(10, 30) if rng.random() < 0.1 else None,
-        pilots=rng.choice((16, 64, 256)) if rng.random() < 0.1 else None,
-        measurement_noise_db=1.0 if rng.random() < 0.005 else 0.0,
+        **_draw_radio_faults(rng),
         dual_period_s=0.02,
         beam_period_s=0.02,
         power_period_s=0.02,
@@ -102,6 +102,22 @@ def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings
         # A threshold does not go with that.
         return settings.model_copy(update={"report_threshold_db": None})
     return settings
+
+
+def _draw_radio_faults(rng: Random) -> dict[str, Any]:
+    """Faulty readings are drawn seldom, since a run with them takes ten times as long."""
+    kinds: tuple[tuple[float, dict[str, Any]], ...] = (
+        (0.1, {"pilots": rng.choice((16, 64, 256))}),
+        (0.01, {"pilots": 256, "estimate_period_s": 1.0}),
+        (0.03, {"gain_error_db": rng.uniform(0, 3), "phase_error_deg": rng.uniform(0, 20)}),
+        (0.02, {"max_slew_db_per_s": 20.0}),
+        (0.005, {"measurement_noise_db": 1.0}),
+        (0.005, {"measurement_noise_db": rng.uniform(1, 3), "measurement_coherence_s": 0.05}),
+        (0.005, {"measurement_step_db": 1.0}),
+        (0.002, {"measurement_noise_db": 1.0, "interferer_db": 3.0, "interferer_period_s": 0.2}),
+    )
+    drawn = (faults for share, faults in kinds if rng.random() < share)
+    return {key: value for faults in drawn for key, value in faults.items()}
 
 
 def _draw_story(rng: Random, problem: Problem, length_s: float) -> list[Event]:

@@ -105,7 +105,7 @@ class ChaosSimulation(Simulation):
             return False
         if status == "feasible":  # the right end only if no proof can be had
             settings = self.settings
-            partial = settings.pilots or settings.measurement_noise_db
+            partial = not (settings.has_true_matrices and settings.has_true_readings)
             partial = partial or settings.report_threshold_db is not None
             served = assessment.truth.with_users(assessment.result.admitted)
             exact = not partial and settings.algorithm != "single-cell"
@@ -117,7 +117,7 @@ class ChaosSimulation(Simulation):
     def _should_prove_itself(self) -> bool:
         """Whether a blind `optimal` is due. Under a threshold the nodes' own bound is too weak."""
         settings = self.settings
-        is_exact = settings.report_threshold_db is None and not settings.pilots
+        is_exact = settings.report_threshold_db is None and settings.has_true_matrices
         is_bounded = settings.objective != "max-min" or not _has_uncapped_user(
             self.monitor.assessment.truth
         )

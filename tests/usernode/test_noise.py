@@ -17,8 +17,8 @@ from usernode.averaging import Averager
 def corrections(averager, errors):
     """The total correction after each sample."""
     totals = [0.0]
-    for error in errors:
-        totals.append(totals[-1] + averager.add(error - totals[-1], is_repeat=True))
+    for count, error in enumerate(errors):
+        totals.append(totals[-1] + averager.add(error - totals[-1], count / 500, is_repeat=True))
     return np.array(totals[1:])
 
 
@@ -26,7 +26,8 @@ def corrections(averager, errors):
 def test_noise_alone_calls_for_no_correction(seed):
     averager = Averager(1e-6)
     assert not corrections(averager, np.random.default_rng(seed).normal(0, 0.2, 20_000)).any()
-    assert math.sqrt(averager.variance) == pytest.approx(0.2 / math.sqrt(2047), rel=0.15)
+    # It holds the last 11,809 of them. Its estimate of their variance errs on the safe side.
+    assert 0.95 < math.sqrt(averager.variance) / (0.2 / math.sqrt(11_809)) < 1.5
 
 
 @pytest.mark.parametrize(("step", "within"), [(10, 5), (3, 40), (-1, 300), (0.3, 3000)])
@@ -60,8 +61,8 @@ def test_a_noisy_network_settles_near_its_optimum_and_falls_quiet(name, settings
     assert np.sqrt(np.mean(errors_db**2)) < 0.3
     assert np.abs(errors_db).max() - 1e-9 <= outcome.sinr_accuracy_db < 0.7
     assert abs(10 * np.log10(total_w / solve(problem).total_power_w)) < 0.5
-    simulation.run_until(4.0)
-    assert busiest_frames_per_s(simulation) < 50
+    simulation.run_until(3.0)
+    assert busiest_frames_per_s(simulation, 1.0) < 50
 
 
 @pytest.mark.parametrize("step_db", [3, -3])
