@@ -92,8 +92,7 @@ class Plausibility:
         is_stuck |= power_w > 0 and self._signal.is_stuck(
             power_w * gain, power_w * own_gain, *given
         )
-        if self._heard.is_stuck(heard_w, own_heard_w, *given) or is_stuck:
-            return f"a reading of its {'signal' if is_stuck else 'interference'} that is stuck"
+        is_heard_stuck = self._heard.is_stuck(heard_w, own_heard_w, *given)
         if not own_gain / _ABSURD <= gain <= own_gain * _ABSURD:
             return "a gain that is over 20 dB from what its matrices give"
         # Estimates can promise nulls of any depth, so the signal counts too.
@@ -101,4 +100,6 @@ class Plausibility:
             return "interference that is over 20 dB above all that its matrices give"
         if heard_w < self._noise_w / _ABSURD:
             return "interference that is over 20 dB below its noise"
+        if is_stuck or is_heard_stuck:
+            return f"a reading of its {'signal' if is_stuck else 'interference'} that is stuck"
         return None
