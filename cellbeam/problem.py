@@ -1,5 +1,6 @@
 """The problem: channels, who serves whom, targets and noise."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, Self, TypeVar
@@ -7,13 +8,15 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellbeam import channels, limits, values
+from cellbeam import channels, constraints, limits, values
 from cellbeam.arrays import Complexes, Floats, Indices, from_db
+from cellbeam.constraints import ConstraintTable
 from cellbeam.errors import InputError
 from cellbeam.maths.links import Links
 
 # What a problem has unless it is told otherwise, as one that an older release pickled was not.
 _DEFAULTS = {"bs_azimuths_deg": None, "link_floor_db": None, "removed_links": 0, "is_array": True}
+_DEFAULTS |= dict.fromkeys(constraints.KEYS)
 _NUMBERS = ("serving_bs", "sinr_target_db", "noise_w", "max_power_w")
 
 AnyProblem = TypeVar("AnyProblem", bound="Problem")
@@ -39,6 +42,11 @@ class Problem:
         user_names: `[U]`, for display.
         bs_positions_m, user_positions_m: `[M, 2]` and `[U, 2]`, for display.
         bs_azimuths_deg: `[M]`: where each sector points, anticlockwise from +x; NaN for no sector.
+        max_antenna_power_w: a cap on each antenna: a scalar, `[M]` or `[M, N]`; `inf` for none.
+        antenna_group, max_group_power_w: each antenna's group `[M, N]`, from 0 or -1 for none,
+            and each group's cap `[M, G]`.
+        R_protected, max_protected_w: the matrices `[M, K, N, N]` of K protected receivers, and
+            the most watts that each may hear, `[K]`.
 
     The arrays are copied and made read-only. Raises InputError, naming the place and the cause.
     An attribute may be assigned, and is then checked when the problem is next used.
@@ -55,6 +63,11 @@ class Problem:
     bs_positions_m: Floats | None
     user_positions_m: Floats | None
     bs_azimuths_deg: Floats | None
+    max_antenna_power_w: Floats | None
+    antenna_group: Indices | None
+    max_group_power_w: Floats | None
+    R_protected: Complexes | None
+    max_protected_w: Floats | None
     link_floor_db: float | None  # links further than this below a user's own were removed
     removed_links: int
     is_array: bool  # not public: it came as an array `R`, and is saved as one
@@ -74,6 +87,11 @@ class Problem:
         bs_positions_m: ArrayLike | None = None,
         user_positions_m: ArrayLike | None = None,
         bs_azimuths_deg: ArrayLike | None = None,
+        max_antenna_power_w: ArrayLike | None = None,
+        antenna_group: ArrayLike | None = None,
+        max_group_power_w: ArrayLike | None = None,
+        R_protected: ArrayLike | None = None,
+        max_protected_w: ArrayLike | None = None,
     ) -> None:
         whole = assembled(
             channels.links_of_array(R, bs_antennas),
@@ -85,6 +103,11 @@ class Problem:
             bs_positions_m=bs_positions_m,
             user_positions_m=user_positions_m,
             bs_azimuths_deg=bs_azimuths_deg,
+            max_antenna_power_w=max_antenna_power_w,
+            antenna_group=antenna_group,
+            max_group_power_w=max_group_power_w,
+            R_protected=R_protected,
+            max_protected_w=max_protected_w,
         )
         vars(self).pop("R", None)
         vars(self).update(vars(whole))
@@ -101,6 +124,7 @@ class Problem:
         user_names: Sequence[str] | None = None,
         bs_positions_m: ArrayLike | None = None,
         user_positions_m: ArrayLike | None = None,
+        **more: ArrayLike | None,
     ) -> "Problem":
         """A problem from only the links that exist: `{(bs, user): [N, N]}`, at each BS's own N.
 
@@ -124,6 +148,7 @@ class Problem:
             user_names=user_names,
             bs_positions_m=bs_positions_m,
             user_positions_m=user_positions_m,
+            **more,  # type: ignore[arg-type]
         )
         return derived(whole, is_array=False)
 
@@ -141,7 +166,7 @@ class Problem:
     def __setattr__(self, name: str, value: object) -> None:
         # Checks wait, since a change of size takes several assignments.
         super().__setattr__(name, value)
-        if name in _NUMBERS:
+        if name in _NUMBERS or name in constraints.KEYS:
             self._is_checked = False
 
     @property
@@ -174,6 +199,16 @@ class Problem:
             held.update(link_floor_db=None, removed_links=0, is_array=links.is_even)
         current: Links = held["links"]
         return current
+
+    @property
+    def constraints(self) -> ConstraintTable:
+        """Not public. The limits beyond `max_power_w`, of a problem that is `checked`."""
+        held = vars(self)
+        sources = [self.bs_antennas, *(held[key] for key in constraints.KEYS)]
+        if "_table" not in held or any(map(operator.is_not, held["_table"][0], sources)):
+            held["_table"] = sources, ConstraintTable.of(held, self.bs_antennas)
+        table: ConstraintTable = held["_table"][1]
+        return table
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -286,12 +321,16 @@ def assembled(
     user_positions_m: ArrayLike | None = None,
     bs_azimuths_deg: ArrayLike | None = None,
     are_known: bool = True,
+    **constraint_arrays: ArrayLike | None,
 ) -> Problem:
     """A problem on links that are already checked. For Cellbeam's own use."""
+    for key in constraint_arrays.keys() - {*constraints.KEYS}:
+        raise TypeError(f"a problem has no argument {key!r}")
     bs_count, user_count, problem = len(links.antennas), links.user_count, Problem.__new__(Problem)
     state = {
         "links": links,
         **_checked_numbers(links, serving_bs, sinr_target_db, noise_w, max_power_w),
+        **constraints.checked_arrays(constraint_arrays, links.antennas),
         "user_names": values.checked_names(user_names, user_count),
         "bs_positions_m": values.checked_positions("bs_positions_m", bs_positions_m, bs_count),
         "user_positions_m": values.checked_positions(
@@ -315,6 +354,7 @@ def checked(problem: AnyProblem) -> AnyProblem:
         problem = derived(problem)
     if not problem._is_checked:
         numbers = _checked_numbers(problem.links, *(getattr(problem, key) for key in _NUMBERS))
+        numbers |= constraints.checked_arrays(vars(problem), problem.bs_antennas)
         problem = derived(problem, _is_checked=True, **numbers)
         _require_own_links(problem)
     return problem

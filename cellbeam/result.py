@@ -10,6 +10,35 @@ Status = Literal["optimal", "feasible", "infeasible", "not_converged", "overload
 
 
 @dataclass(frozen=True, kw_only=True)
+class LimitUse:
+    """How much of one limit a design uses, and what that limit costs.
+
+    Attributes:
+        kind: "cap" for a BS's total power, "antenna", "group" or "protected receiver".
+        bs: whose it is, from 0. None for a protected receiver.
+        number: of the antenna, group or receiver, from 0.
+        price: the watts of total power that one more watt of this limit would save. With max-min
+            only the ratios of prices have a meaning.
+
+    >>> LimitUse(kind="antenna", bs=0, number=3, bound_w=2.0, use_w=2.0, price=0.5).label
+    'antenna 3 of bs0'
+    """
+
+    kind: str
+    bs: int | None
+    number: int
+    bound_w: float
+    use_w: float
+    price: float
+
+    @property
+    def label(self) -> str:
+        """Its name in words."""
+        name = self.kind if self.kind == "cap" else f"{self.kind} {self.number}"
+        return name if self.bs is None else f"{name} of bs{self.bs}"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Result:
     """Beams and powers for U users, in the problem's order, and how far to trust them.
 
@@ -33,6 +62,8 @@ class Result:
             first.
         margin_bound_db: with max-min, the margin that no design within the caps can beat.
             `optimal` then means that `target_margin_db` is within 0.01 dB of it.
+        limits: the use and price of each finite limit: first the BSs' caps, then antennas, groups
+            and protected receivers.
 
     >>> import cellbeam
     >>> result = cellbeam.solve(cellbeam.load("hex7"))
@@ -51,6 +82,7 @@ class Result:
     target_margin_db: float | None = None
     conflict_users: tuple[int, ...] = ()
     margin_bound_db: float | None = None
+    limits: tuple[LimitUse, ...] = ()
 
     @property
     def total_power_w(self) -> float:

@@ -1,7 +1,7 @@
 """Linear limits on power, `Σ_u load[l, u] · p_u ≤ bound[l]`, as fixed beams load them."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,22 +12,33 @@ from cellbeam.arrays import Floats, Indices
 class Constraints:
     """L limits on U beams, as the entries of the sparse matrix of loads.
 
-    Every BS has a cap, if only an infinite one, and its price includes the watt itself. So a cap
-    that does not bind has the price 1.
+    The first are the BSs' caps. Every BS has one, if only an infinite one, and its price includes
+    the watt itself, so a cap that does not bind has the price 1. So that all prices can take
+    relative steps, any other limit that does not bind has the price 1 too, and charges 1 less.
     """
 
     bounds_w: Floats  # [L]
     rows: Indices  # of each entry: its limit,
     users: Indices  # its beam,
     loads: Floats  # and what a watt on that beam adds to that limit's use
+    offsets: Floats  # [L]: of each price, the part that is not charged
 
     @classmethod
     def caps(cls, serving_bs: Indices, caps_w: Floats) -> Self:
-        return cls(caps_w, serving_bs, np.arange(len(serving_bs)), np.ones(len(serving_bs)))
+        count = len(serving_bs)
+        return cls(caps_w, serving_bs, np.arange(count), np.ones(count), np.zeros(len(caps_w)))
+
+    def and_also(self, bounds_w: Floats, rows: Indices, users: Indices, loads: Floats) -> Self:
+        """With further limits after these. Their `rows` count from 0."""
+        more = bounds_w, rows + len(self.bounds_w), users, loads, np.ones(len(bounds_w))
+        own = self.bounds_w, self.rows, self.users, self.loads, self.offsets
+        joined: list[Any] = [*map(np.append, own, more)]
+        return type(self)(*joined) if len(bounds_w) else self
 
     def costs(self, prices: Floats) -> Floats:
         """`[U]`: what a watt on each beam costs."""
-        return np.bincount(self.users, prices[self.rows] * self.loads).astype(np.float64)
+        charged = (prices - self.offsets)[self.rows]
+        return np.bincount(self.users, charged * self.loads).astype(np.float64)
 
     def use_w(self, power_w: Floats) -> Floats:
         """`[L]`: how much of each limit these powers use."""
