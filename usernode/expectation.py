@@ -28,7 +28,9 @@ class Expectation:
         self._radio, self._noise_w, self._tol = radio, problem.noise_w, settings.tol
         is_emulated = type(radio) in (EmulatedRadio, NoisyRadio)
         # A real radio has only estimates. A caller's own is believed until its gains disagree.
-        self.is_estimate = settings.pilots is not None if is_emulated else type(radio) is FedRadio
+        self.is_estimate = (
+            not settings.has_true_matrices if is_emulated else type(radio) is FedRadio
+        )
         # Most radios work out the air over the reported matrices anyway.
         has_air = isinstance(radio, FedRadio) or (is_emulated and not self.is_estimate)
         self._air = None if has_air else Air(users, problem.bs_antennas, settings.silence_s)

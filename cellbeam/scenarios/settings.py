@@ -61,6 +61,7 @@ class Settings(Table):
     measurement_step_db: float | None = Field(default=None, ge=0, le=10)
     gain_error_db: float | None = Field(default=None, ge=0, le=20)
     phase_error_deg: float | None = Field(default=None, ge=0, le=180)
+    antenna_seed: int | None = Field(default=None, ge=0)  # fixes those two errors
     estimate_period_s: Seconds | None = None
     interferer_db: float | None = Field(default=None, ge=0, le=100)
     interferer_period_s: Seconds | None = None

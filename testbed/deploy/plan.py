@@ -58,9 +58,12 @@ def check_network(scenario: Scenario) -> None:
         )
 
 
-def fitted_settings(scenario: Scenario) -> Settings:
+def fitted_settings(scenario: Scenario, seed: int = 0) -> Settings:
     """Larger networks get slower keep-alives by default, so that a node's idle load stays flat."""
     settings, given = scenario.settings, scenario.settings.model_fields_set
+    if settings.antenna_seed is None and (settings.gain_error_db or settings.phase_error_deg):
+        # Each node works out the antennas' errors for itself, so all need the same seed.
+        settings = settings.model_copy(update={"antenna_seed": scenario.seed + seed})
     fitting_s = _KEEPALIVE_PER_CELL_S * scenario.problem.bs_count
     keepalive_s = round(min(fitting_s, settings.forget_s / 6), 2)
     if "keepalive_s" in given or keepalive_s <= settings.keepalive_s:

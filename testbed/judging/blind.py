@@ -122,7 +122,9 @@ class BlindJudge:
         is_max_min = self._settings.objective == "max-min"
         aim = max(float(shares.min()), 1e-30) if is_max_min else 1.0
         result = replace(result, duals=ledger.duals, lower_bound_w=ledger.lower_bound_w(aim))
-        is_exact = not (self._settings.pilots or _are_estimates(found, ledger, readings, tol))
+        is_exact = self._settings.has_true_matrices and not _are_estimates(
+            found, ledger, readings, tol
+        )
         if not is_exact and math.isinf(result.lower_bound_w):  # which holds for them alone
             result = replace(result, lower_bound_w=0.0)
         if is_exact and not (is_max_min or self._settings.admit):

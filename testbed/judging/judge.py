@@ -11,9 +11,10 @@ from cellbeam.certificate.bounds import Certificate, certify, lower_bound_w
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB, MarginCertificate, at_margin, certify_margin
 from cellbeam.problem import Problem, derived
 from cellbeam.result import Result, Status
+from cellbeam.scenarios.antenna_errors import with_antenna_errors
 from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
-from cellbeam.scenarios.timeline import Timeline
+from cellbeam.scenarios.timeline import Timeline, UserState
 from cellbeam.solver.central import among_all, solve
 from protocol.peers import Peer, bs_name
 from protocol.wire.messages import UserTelemetry
@@ -38,6 +39,7 @@ class Judge:
         self._timeline, self._nodes, self._settings = timeline, nodes, settings
         self._hosts = {name: peer.users or () for name, peer in nodes.items() if peer.users}
         self._proven: tuple[object, Result] | None = None
+        self._channels: tuple[list[UserState], Problem] | None = None
 
     def assess(self, snapshot: Snapshot, *, settled: bool, seek_proof: bool) -> Assessment:
         """`settled` allows `feasible`. `seek_proof` allows a central search for infeasibility."""
@@ -123,10 +125,11 @@ class Judge:
         if before_m is None or now_m is None:
             return False
         on_air = np.array([bs_name(bs) not in gone for bs in range(truth.bs_count)])
+        assert self._channels is not None
+        # Users choose by their matrices, which lack the antennas' errors.
+        links = self._timeline.problem_at(self._channels[0]).links
         return any(
-            serving_bs_after_handover(
-                truth.links.gains_to(user) * on_air, bs, self._settings.handover_db
-            )
+            serving_bs_after_handover(links.gains_to(user) * on_air, bs, self._settings.handover_db)
             != bs
             for user, bs in enumerate(truth.serving_bs.tolist())
             if users[user] and (before_m[user] != now_m[user]).any()
@@ -135,7 +138,7 @@ class Judge:
     def _with_estimation_cost(self, assessment: Assessment, key: object) -> Assessment:
         result = assessment.result
         is_comparable = result.admitted.any() and result.margin_bound_db is None
-        if self._settings.pilots and assessment.scenario_has_ended and is_comparable:
+        if not self._settings.has_true_matrices and assessment.scenario_has_ended and is_comparable:
             least_w = self._central(assessment.truth, result.admitted, key).lower_bound_w
             if 0 < least_w < math.inf:
                 extra_power_db = max(10 * math.log10(result.total_power_w / least_w), 0.0)
@@ -160,12 +163,18 @@ class Judge:
                     if user in users and bs < timeline.problem.bs_count:
                         serving_bs[user] = bs
         states = [timeline.state(user, time_s) for user, time_s in enumerate(times_s)]
-        truth = derived(timeline.problem_at(states), serving_bs=serving_bs)
+        truth = derived(self._channels_at(states), serving_bs=serving_bs)
         if ordered_db:
             targets_db = enumerate(truth.sinr_target_db.tolist())
             truth = truth.with_targets([ordered_db.get(user, db) for user, db in targets_db])
         present = np.array([state.present for state in states])
         return truth, present, ended, (states, serving_bs.tolist(), ordered_db)
+
+    def _channels_at(self, states: list[UserState]) -> Problem:
+        if self._channels is None or self._channels[0] != states:
+            problem = self._timeline.problem_at(states)
+            self._channels = states, with_antenna_errors(problem, self._settings)
+        return self._channels[1]
 
     def _certify(self, truth: Problem, emitted: Emitted, users: Mask) -> Certificate:
         if not users.any():

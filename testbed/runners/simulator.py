@@ -46,7 +46,7 @@ class Host:
 class Simulation:
     def __init__(self, scenario: Scenario, seed: int = 0, air_s: float = AIR_S) -> None:
         self.scenario, self.seed, self.air_s = scenario, seed, air_s
-        self.settings = fitted_settings(scenario)
+        self.settings = fitted_settings(scenario, seed)
         self.directory = directory(scenario.problem)
         self.hosts = {name: Host(self.settings) for name in self.directory}
         self.twins: dict[str, Host] = {}  # a second life of that name, which gets every frame too
