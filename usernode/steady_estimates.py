@@ -23,6 +23,7 @@ _CHANGE = np.array([20.0, 8.0])
 _MOST_NOISE = 0.5  # what about four pilots give
 # The same pilots serve every link, so none is this much noisier than the strongest.
 _UNEVEN = 5.0
+_ROUNDING = 1e-26
 _WEAK = 0.03  # of the strongest link; the errors of weaker ones count for less
 _CHANGES_TO_FORGET = 3  # in a row, since the noise itself may have grown
 
@@ -41,14 +42,15 @@ class SteadyEstimate:
         if not self._recent or _are_exact(new, self._recent[-1]):
             self._recent.clear()
             self._steps.clear()
-        noise = self._noise()
+        is_scatter = self._is_scatter()
+        noise = self._noise() if is_scatter else None
         is_change = noise is not None and bool((_distances(new, self.held) > _CHANGE * noise).any())
         self._changes = self._changes + 1 if is_change else 0
         if is_change:
             self._recent.clear()  # this step says nothing about the noise
         if self._changes >= _CHANGES_TO_FORGET:
             self._steps.clear()
-        while noise is None and len(self._steps) >= _DOUBTFUL_STEPS:
+        while not is_scatter and len(self._steps) >= _DOUBTFUL_STEPS:
             self._steps.popleft()  # so that a user who stops is soon seen to have
         if len(self._recent) == 2:
             self._steps.append(np.array([_distances(new, old) for old in reversed(self._recent)]))
@@ -57,16 +59,17 @@ class SteadyEstimate:
             self.held = new
         return is_news
 
-    def _noise(self) -> Floats | None:
-        """The distances that noise alone may be expected to give, if that is what they are."""
-        if (count := len(self._steps)) < _FIRST_STEPS:
-            return None
+    def _is_scatter(self) -> bool:
+        if len(self._steps) < _FIRST_STEPS:
+            return False
         one, two = np.mean(self._steps, axis=0)
         if not (varies := one > 0).any() or one.mean() > _MOST_NOISE:
-            return None
-        if not _SCATTER[0] < np.median(two[varies] / one[varies]) < _SCATTER[1]:
-            return None
-        noise = (one + two) / 2
+            return False
+        return bool(_SCATTER[0] < np.median(two[varies] / one[varies]) < _SCATTER[1])
+
+    def _noise(self) -> Floats | None:
+        """The distances that noise alone may be expected to give, if that is what they are."""
+        noise, count = np.mean(self._steps, axis=(0, 1)), len(self._steps)
         by_link, strongest = noise.sum(axis=1), np.argmax([*map(traces, self.held.values())])
         if by_link.max() > _UNEVEN * by_link[strongest]:
             return None
@@ -78,21 +81,20 @@ def _are_exact(new: Matrices, last: Matrices) -> bool:
     """Fresh noise never leaves a matrix as it was, or only scaled."""
     if new.keys() != last.keys() or any(new[bs].shape != last[bs].shape for bs in new):
         return True
-    distances = _distances(new, last)
+    least = _WEAK * max(map(traces, new.values()))
     return any(
-        one.any() and (shape if len(one) > 1 else strength) < 1e-26
-        for one, (strength, shape) in zip(new.values(), distances, strict=True)
-        if traces(one) >= _WEAK * max(map(traces, new.values()))
+        traces(matrix) >= least and not (shape if len(matrix) > 1 else strength)
+        for matrix, (strength, shape) in zip(new.values(), _distances(new, last), strict=True)
     )
 
 
 def _distances(first: Matrices, second: Matrices) -> Floats:
     """`[links, 2]`: the squared relative differences in strength and in shape."""
     gains = np.array([[traces(each[bs]) for each in (first, second)] for bs in first])
-    floor, distances = _WEAK * gains.max(), np.zeros((len(first), 2))
+    floor, distances = _WEAK * gains.max() or 1.0, np.zeros((len(first), 2))
     for row, (bs, (one, other)) in enumerate(zip(first, gains, strict=True)):
         distances[row, 0] = np.log((one + floor) / (other + floor)) ** 2
         if (least := min(one, other)) > 0:
             apart = np.linalg.norm(first[bs] / one - second[bs] / other)
             distances[row, 1] = (apart * least / (least + floor)) ** 2
-    return distances
+    return np.where(distances > _ROUNDING, distances, 0.0)
