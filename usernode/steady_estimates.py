@@ -19,7 +19,7 @@ _DOUBTFUL_STEPS = 8  # kept while they do not look like noise
 _SCATTER = 0.4, 1.6
 # Squared distances, over their mean under noise, that are a change. Strength is a single number,
 # and so strays further by chance than shape does.
-_CHANGE = np.array([20.0, 8.0])
+_CHANGE = np.array([30.0, 10.0])
 _MOST_NOISE = 0.5  # what about four pilots give
 # The same pilots serve every link, so none is this much noisier than the strongest.
 _UNEVEN = 5.0
@@ -74,7 +74,7 @@ class SteadyEstimate:
         if by_link.max() > _UNEVEN * by_link[strongest]:
             return None
         # A figure from a few steps of one link may be far too low.
-        return np.asarray(noise * (1 + 2 / count) + noise.mean(axis=0) * 2 / count)
+        return np.asarray(noise * (1 + 4 / count) + noise.mean(axis=0) * 2 / count)
 
 
 def _are_exact(new: Matrices, last: Matrices) -> bool:
