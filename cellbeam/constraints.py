@@ -59,8 +59,10 @@ class GroupCaps:
         is_whole = (groups == np.round(groups)) & (groups >= -1) & (groups < limits.MAX_ANTENNAS)
         _require(is_whole, groups, "antenna_group", "a group's number from 0, or -1 for none")
         caps = values.reals("max_group_power_w", given["max_group_power_w"])
-        is_row = caps.ndim == 1 and len(antennas) == 1 and caps.size > 1
-        count = caps.shape[-1] if caps.ndim == 2 or is_row else max(int(groups.max()) + 1, 1)
+        rows, width = np.atleast_2d(caps).shape[0], np.atleast_2d(caps).shape[-1]
+        # MATLAB gives a scalar, and a cap for each BS, two axes as well.
+        is_table = rows == len(antennas) and width > 1
+        count = width if is_table else max(int(groups.max()) + 1, 1)
         _require(groups < count, groups, "antenna_group", f"below {count}, the number of caps")
         caps_w = _bounds_w(given, "max_group_power_w", len(antennas), count, "G")
         return {"antenna_group": groups.astype(np.intp), "max_group_power_w": caps_w}
@@ -105,6 +107,13 @@ class ProtectedReceivers:
 
 KINDS = AntennaCaps(), GroupCaps(), ProtectedReceivers()
 KEYS = tuple(key for kind in KINDS for key in kind.keys)
+# What files may give in place of any of a problem's keys in watts.
+DBM_KEYS = {f"{key[:-2]}_dbm": key for key in ("noise_w", "max_power_w", *KEYS) if key[-2:] == "_w"}
+
+
+def arrays_of(problem: object) -> dict[str, Any]:
+    """Those of `KEYS` that a problem has."""
+    return {key: array for key in KEYS if (array := getattr(problem, key)) is not None}
 
 
 def checked_arrays(given: Arrays, antennas: Indices) -> dict[str, Any]:

@@ -9,8 +9,6 @@ from cellbeam import limits
 from cellbeam.arrays import Floats, Indices, from_db
 from cellbeam.errors import InputError
 
-DBM_KEYS = {"noise_dbm": "noise_w", "max_power_dbm": "max_power_w"}  # what files may give instead
-
 
 def watts_from_dbm(name: str, level_dbm: ArrayLike) -> Floats:
     """`inf` stays `inf`, which for a cap means none."""

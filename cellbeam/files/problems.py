@@ -8,19 +8,22 @@ from typing import IO, Any
 
 import numpy as np
 
-from cellbeam import channels, limits
+from cellbeam import channels, constraints, limits
 from cellbeam import values as checks
+from cellbeam.constraints import DBM_KEYS
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.arrays import ArrayFile, open_arrays
+from cellbeam.files.limit_arrays import check_limit_names, read_limits
 from cellbeam.files.link_arrays import LINK_KEYS, read_links, write_links
 from cellbeam.files.units import key_advice, split_unit
 from cellbeam.files.validation import closest, naming
 from cellbeam.files.variables import Array, Container, Entry, fitted, require_array
 from cellbeam.maths.links import Links
 from cellbeam.problem import Problem, assembled, derived
-from cellbeam.values import DBM_KEYS, from_matlab_numbering, watts_from_dbm
+from cellbeam.values import from_matlab_numbering, watts_from_dbm
 
-FORMAT_VERSION = 2  # 1 holds only `R`, and is still written wherever it will do
+# 1 holds only `R`, 2 links, and 3 limits too. The oldest that will do is written.
+FORMAT_VERSION = 3
 DRAWS_MARK = "draws_format_version"  # only a file of many draws has it
 REQUIRED_KEYS = ("R", "serving_bs", "sinr_target_db", "noise_w")
 OPTIONAL_KEYS = ("max_power_w", "user_names", "bs_positions_m", "user_positions_m")
@@ -32,6 +35,7 @@ KEYS = (
     _AZIMUTHS,
     *LINK_KEYS,
     *_LINK_EXTRAS,
+    *constraints.KEYS,
     *DBM_KEYS,
     "format_version",
 )
@@ -59,7 +63,7 @@ def problem_in(file: ArrayFile) -> Problem:
     if "format_version" in file.entries:
         _check_version(require_array(file.entries["format_version"]).read())
     _check_keys(file.entries)
-    values = read_values(file, (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS))
+    values = read_values(file, (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS)) | read_limits(file)
     extras = read_values(file, ("link_floor_db", "removed_links"))
     try:
         if "R" in file.entries:
@@ -141,12 +145,15 @@ def write_npz(problem: Problem, path: str | Path) -> None:
 def dump_npz(problem: Problem, file: IO[bytes]) -> None:
     values = {key: getattr(problem, key) for key in (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS, _AZIMUTHS)}
     present = {key: value for key, value in values.items() if value is not None}
+    present |= (limit_arrays := constraints.arrays_of(problem))
+    # Releases that do not know of limits would pass over them, so they must refuse the file.
+    version = FORMAT_VERSION if limit_arrays else 1 if problem.is_array else 2
     if problem.is_array:
-        np.savez(file, format_version=1, R=problem.links.dense(), **present)
+        np.savez(file, format_version=version, R=problem.links.dense(), **present)
         return
     if problem.link_floor_db is not None:
         present |= {"link_floor_db": problem.link_floor_db, "removed_links": problem.removed_links}
-    write_links(file, problem.links, {"format_version": FORMAT_VERSION, **present})
+    write_links(file, problem.links, {"format_version": version, **present})
 
 
 def _check_version(version: Array) -> None:
@@ -183,6 +190,7 @@ def _check_keys(names: Collection[str]) -> None:
             raise InputError(
                 f"unknown array {printable(name)}; did you mean {meant}? Rename it or remove it"
             )
+    check_limit_names(unknown, present)
 
 
 def _names(entry: Entry) -> list[str]:

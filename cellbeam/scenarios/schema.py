@@ -6,12 +6,13 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, WrapValidator, model_validator
 
 from cellbeam import limits
+from cellbeam.constraints import DBM_KEYS
 from cellbeam.files.validation import refuse_newer_format
 from cellbeam.scenarios import layouts
 from cellbeam.scenarios.channel_model import Antennas, ChannelModel
 from cellbeam.scenarios.settings import Settings, Table
 from cellbeam.scenarios.timeline import Coordinate, Event, TargetDb
-from cellbeam.values import DBM_KEYS, watts_from_dbm
+from cellbeam.values import watts_from_dbm
 
 FORMAT_VERSION = 1
 

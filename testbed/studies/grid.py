@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from cellbeam.constraints import DBM_KEYS
 from cellbeam.errors import InputError, printable
 from cellbeam.files.units import key_advice
 from cellbeam.scenarios.channel_model import ChannelModel
 from cellbeam.scenarios.schema import Drop, Layout, ScenarioFile
 from cellbeam.scenarios.settings import Settings, Table
-from cellbeam.values import DBM_KEYS
 
 Place = tuple[str | int, ...]  # ("user", 2, "x_m")
 

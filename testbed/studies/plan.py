@@ -12,6 +12,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
 
+from cellbeam.constraints import arrays_of
 from cellbeam.errors import InputError, printable
 from cellbeam.files.draws import holds_draws, open_draws
 from cellbeam.files.problems import read_problem
@@ -195,6 +196,8 @@ def _digest(problems: Sequence[Problem]) -> str:
     for each in map(checked, problems):
         small = each.serving_bs, each.sinr_target_db, each.noise_w, each.max_power_w
         digest.update(repr([None if array is None else array.tolist() for array in small]).encode())
+        for key, array in arrays_of(each).items():
+            digest.update(repr((key, array.shape)).encode() + array.tobytes())
         for link, matrix in each.to_links().items():
             digest.update(repr(link).encode() + matrix.tobytes())
     return digest.hexdigest()
