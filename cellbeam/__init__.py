@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 __all__ = [
     "Certificate",
     "InputError",
+    "LimitUse",
     "Problem",
     "Result",
     "__version__",
@@ -24,6 +25,7 @@ __all__ = [
 _HOMES = {
     "Certificate": "certificate",
     "InputError": "errors",
+    "LimitUse": "result",
     "Problem": "problem",
     "Result": "result",
     "certify": "certificate",
@@ -39,7 +41,7 @@ if TYPE_CHECKING:
     from cellbeam.importing import import_channels, import_draws
     from cellbeam.loading import load
     from cellbeam.problem import Problem
-    from cellbeam.result import Result
+    from cellbeam.result import LimitUse, Result
     from cellbeam.solver import solve
 
     __version__: str

@@ -1,6 +1,7 @@
 """What a set of duals, beams and powers proves, whoever found them and however."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
@@ -9,13 +10,16 @@ from numpy.typing import ArrayLike
 from cellbeam.arrays import EPSILON, Complexes, Floats
 from cellbeam.certificate.rounding import needed_power
 from cellbeam.certificate.surplus import Surplus
+from cellbeam.certificate.usage import bs_power_w as bs_power_w
+from cellbeam.certificate.usage import charges_of, most_power_w, within_caps
 from cellbeam.errors import InputError
 from cellbeam.maths.coupling import sinr
 from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem, checked
-from cellbeam.result import Status
+from cellbeam.result import LimitUse, Status
 
 CAP_SLACK = 1e-8  # for rounding
+_LEAST_NET = 1e-7  # of what the duals ask: with less left after charges, a slight surplus counts
 
 
 @dataclass(frozen=True)
@@ -26,15 +30,15 @@ class Certificate:
         total_power_w: what is transmitted.
         lower_bound_w: no choice of beams and powers meets the targets with less; inf if
             the duals prove that none meets them at all.
-        upper_bound_w: what these beams need to meet the targets exactly, whatever the caps; inf
-            if they cannot.
+        upper_bound_w: what these beams need to meet the targets exactly, whatever the limits;
+            inf if they cannot.
         sinr: `[U]`, what each user gets, as a ratio.
         feasible: within `tol`, every target is met, every power is the one that these beams
-            need, and no cap is exceeded.
+            need, and no limit is exceeded.
         optimal: feasible, and the total and both bounds agree within `tol`.
         meets_targets: every user gets at least its target, within `tol`. More is allowed.
-        meets_caps: no BS transmits more than its cap.
-        capped_upper_bound_w: `upper_bound_w` if that keeps to the caps, and otherwise inf. So
+        meets_caps: no limit is exceeded: of a BS, an antenna, a group or a protected receiver.
+        capped_upper_bound_w: `upper_bound_w` if that keeps to the limits, and otherwise inf. So
             the optimum is never above it.
 
     >>> problem = Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=2.0)
@@ -63,9 +67,18 @@ class Certificate:
 
 
 def certify(
-    problem: Problem, beams: ArrayLike, power_w: ArrayLike, duals: ArrayLike, tol: float = 1e-4
+    problem: Problem,
+    beams: ArrayLike,
+    power_w: ArrayLike,
+    duals: ArrayLike,
+    tol: float = 1e-4,
+    *,
+    limits: Iterable[LimitUse] = (),
 ) -> Certificate:
     """Judge beams `[U, N]`, powers `[U]` in watts and duals `[U]` against a problem.
+
+    `limits` is `Result.limits`, of which only the prices count. The lower bound needs them where
+    an antenna, a group or a protected receiver is at its limit.
 
     A beam `w` with power `p` transmits `p ‖w‖²`. Values that make no sense, such as NaN or a
     negative power, prove nothing and raise nothing. A wrong shape raises InputError.
@@ -82,8 +95,9 @@ def certify(
         _shaped("beams", beams, (*users, problem.antenna_count)),
         _shaped("power_w", power_w, users).real,
     )
+    charges = charges_of(problem, limits)
     gains, needed_w = needed_power(problem, directions, tol)
-    verdict = verdict_of(problem, gains, needed_w, sent_w, duals, tol)
+    verdict = verdict_of(problem, directions, gains, needed_w, sent_w, duals, tol, charges)
     if sensible:
         return verdict
     return replace(verdict, feasible=False, optimal=False, meets_targets=False, meets_caps=False)
@@ -91,19 +105,21 @@ def certify(
 
 def verdict_of(
     problem: Problem,
+    beams: Complexes,
     gains: Matrix,
     needed_w: Floats | None,
     sent_w: Floats,
     duals: Floats,
     tol: float,
+    charges: Floats | None = None,
 ) -> Certificate:
     """`certify`, given what `needed_power` returns for the beams."""
-    lower_w = lower_bound_w(problem, duals, tol)
+    lower_w = lower_bound_w(problem, duals, tol, charges)
     achieved = sinr(gains, sent_w, problem.noise_w)
     total_w = float(sent_w.sum())
     upper_w = math.inf if needed_w is None else float(needed_w.sum())
     meets_targets = bool((achieved >= problem.sinr_target * (1 - tol)).all())
-    meets_caps = within_caps(problem, sent_w)
+    meets_caps = within_caps(problem, beams, sent_w)
     feasible = bool(
         needed_w is not None
         and (np.abs(sent_w - needed_w) <= tol * needed_w).all()
@@ -112,7 +128,7 @@ def verdict_of(
     )
     spread_w = max(total_w, upper_w, lower_w) - min(total_w, upper_w, lower_w)
     # Beams that need more than a cap bound nothing: the last watt under a cap can be very dear.
-    bounds_above = needed_w is not None and within_caps(problem, needed_w / (1 + CAP_SLACK))
+    bounds_above = needed_w is not None and within_caps(problem, beams, needed_w / (1 + CAP_SLACK))
     optimal = feasible and bounds_above and math.isfinite(lower_w) and spread_w <= tol * lower_w
     return Certificate(
         total_w,
@@ -155,45 +171,47 @@ def _transmission(beams: Complexes, power_w: Floats) -> tuple[Complexes, Floats,
     return directions, np.where(sensible, sent_w, 0.0), bool(sensible.all())
 
 
-def bs_power_w(problem: Problem, power_w: Floats) -> Floats:
-    return np.bincount(problem.serving_bs, power_w, problem.bs_count).astype(np.float64)
-
-
-def within_caps(problem: Problem, power_w: Floats) -> bool:
-    if problem.max_power_w is None:
-        return True
-    return bool((bs_power_w(problem, power_w) <= problem.max_power_w).all())
-
-
-def lower_bound_w(problem: Problem, duals: Floats, tol: float = 1e-4) -> float:
+def lower_bound_w(
+    problem: Problem, duals: Floats, tol: float = 1e-4, charges: Floats | None = None
+) -> float:
     """The bound on total power that any duals ≥ 0 give. It is inf if they prove infeasibility.
 
-    Summing the SINR constraints with weights λ gives `Σ λσ² ≤ Σ_m t_m P_m` for every feasible
-    design, where `P_m` is the power of BS m and `t_m` its largest surplus. Rounding only ever
-    lowers the bound; if by more than a tenth of `tol`, extended precision is used.
+    Summing the SINR constraints with weights λ, and the rows of `problem.constraints` with the
+    `charges` ν, gives `Σ λσ² − Σ νC ≤ Σ_m t_m P_m` for every feasible design, where `P_m` is the
+    power of BS m and `t_m` its largest surplus. Rounding only ever lowers the bound; if by more
+    than a tenth of `tol`, extended precision is used.
     """
     largest = float(duals.max())
     if not (0 < largest < math.inf and duals.min() >= 0):
         return 0.0
     # Any duals give a bound, so bring these to where nothing overflows or underflows.
-    duals = np.ldexp(duals, -math.frexp(largest)[1])
+    exponent = -math.frexp(largest)[1]
+    duals = np.ldexp(duals, exponent)
     duals[duals < 1e-200] = 0.0
-    surplus = Surplus.of(problem, duals)
-    if surplus.absent.all():
+    value = asked = math.fsum((duals * problem.noise_w).tolist()) * (1 - 4 * EPSILON)
+    if charges is not None and charges.any():
+        with np.errstate(over="ignore"):
+            charges = np.ldexp(charges, exponent)
+        if not (charges.min() >= 0 and charges.max() < 1e200):
+            return 0.0
+        value -= math.fsum((charges * problem.constraints.bounds_w).tolist()) * (1 + 4 * EPSILON)
+        if value <= 0:
+            return 0.0
+    is_clear = value >= _LEAST_NET * asked
+    surplus = Surplus.of(problem, duals, charges)
+    if is_clear and surplus.absent.all():
         return math.inf
     if surplus.rounding.max() > tol / 10 * surplus.at_most.max():
-        surplus = Surplus.of(problem, duals, extended=True)
-        if surplus.absent.all():
+        surplus = Surplus.of(problem, duals, charges, extended=True)
+        if is_clear and surplus.absent.all():
             return math.inf
-    value = math.fsum((duals * problem.noise_w).tolist()) * (1 - 4 * EPSILON)
-    caps_w = problem.max_power_w
-    if caps_w is None:
-        return value / float(surplus.at_most.max())
+    caps_w, most = most_power_w(problem), float(surplus.at_most.max())
+    if not (capped := np.isfinite(caps_w)).any():
+        return value / most if most > 0 else math.inf
     by_bs = np.zeros(problem.bs_count)
     np.maximum.at(by_bs, problem.serving_bs, surplus.at_most)
-    capped = np.isfinite(caps_w)
     beyond_caps = value > by_bs[capped] @ caps_w[capped] * (1 + 1e-12)
-    if beyond_caps and surplus.absent[~capped[problem.serving_bs]].all():
+    if is_clear and beyond_caps and surplus.absent[~capped[problem.serving_bs]].all():
         return math.inf
     return least_total_w(value, by_bs, caps_w)
 

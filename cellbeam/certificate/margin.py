@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Mask, to_db
-from cellbeam.certificate.bounds import lower_bound_w, within_caps
+from cellbeam.certificate.bounds import lower_bound_w
 from cellbeam.certificate.rounding import cautious_gains
 from cellbeam.certificate.surplus import Surplus
+from cellbeam.certificate.usage import has_cap, most_power_w, within_caps
 from cellbeam.errors import InputError
 from cellbeam.maths.coupling import sinr
 from cellbeam.problem import Problem, derived
@@ -30,40 +31,43 @@ class MarginCertificate:
         return self.bound_db - self.margin_db if self.within_caps else math.inf
 
 
-def has_cap(problem: Problem) -> bool:
-    caps_w = problem.max_power_w
-    return caps_w is not None and bool(np.isfinite(caps_w[problem.serving_bs]).any())
-
-
 def require_cap(problem: Problem) -> None:
     if not has_cap(problem):
         raise InputError(
-            "max-min needs a power cap (max_power_w) on a BS that has users: with none, more "
-            "power always gives a larger share, so no design is the best"
+            "max-min needs a power cap (max_power_w, or on all its antennas) on a BS that has "
+            "users: with none, more power always gives a larger share, so no design is the best"
         )
 
 
 def certify_margin(
-    problem: Problem, beams: Complexes, power_w: Floats, duals: Floats
+    problem: Problem,
+    beams: Complexes,
+    power_w: Floats,
+    duals: Floats,
+    charges: Floats | None = None,
 ) -> MarginCertificate:
     """The margin that these unit beams reach, and the one that the duals prove out of reach."""
     achieved = sinr(cautious_gains(problem, beams), power_w, problem.noise_w)
     shares = achieved / problem.sinr_target
     margin_db, bound_db = float(to_db(shares.min())), math.inf
-    if math.isfinite(margin_db) and duals.any():
+    is_sensible = charges is None or bool(((charges >= 0) & (charges < math.inf)).all())
+    if math.isfinite(margin_db) and duals.any() and is_sensible:
         # Parts of a network that do not hear each other have duals of unrelated sizes.
-        duals = duals * _linked_to(problem, int(shares.argmin())) / duals.max()
-        bound_db = margin_db + _proven_gap_db(problem, duals, margin_db)
-    return MarginCertificate(achieved, margin_db, bound_db, within_caps(problem, power_w))
+        users, rows = _linked_to(problem, int(shares.argmin()))
+        charges = None if charges is None else charges * rows
+        bound_db = margin_db + _proven_gap_db(problem, duals * users, charges, margin_db)
+    return MarginCertificate(achieved, margin_db, bound_db, within_caps(problem, beams, power_w))
 
 
 def at_margin(problem: Problem, margin_db: float) -> Problem:
     return derived(problem, sinr_target_db=problem.sinr_target_db + margin_db)
 
 
-def _proven_gap_db(problem: Problem, duals: Floats, margin_db: float) -> float:
+def _proven_gap_db(
+    problem: Problem, duals: Floats, charges: Floats | None, margin_db: float
+) -> float:
     def is_proven(gap_db: float) -> bool:
-        return _proves_infeasible(at_margin(problem, margin_db + gap_db), duals)
+        return proof_from(at_margin(problem, margin_db + gap_db), duals, charges) is not None
 
     low_db, high_db = _LEAST_GAP_DB, OPTIMAL_GAP_DB * (1 - 1e-6)
     if not is_proven(high_db):
@@ -76,24 +80,32 @@ def _proven_gap_db(problem: Problem, duals: Floats, margin_db: float) -> float:
     return high_db
 
 
-def _proves_infeasible(problem: Problem, duals: Floats) -> bool:
-    """A surplus at a BS with no cap would spoil the proof, so such users are dropped from it."""
-    caps_w = (
-        np.full(problem.bs_count, np.inf) if problem.max_power_w is None else problem.max_power_w
-    )
-    unlimited = np.isinf(caps_w[problem.serving_bs])
+def proof_from(problem: Problem, duals: Floats, charges: Floats | None) -> Floats | None:
+    """These duals, if they prove infeasibility once those that would spoil it are set to zero.
+
+    A surplus at a BS with no cap spoils it.
+    """
+    if not 0 < (largest := duals.max()) < math.inf:
+        return None
+    unlimited = np.isinf(most_power_w(problem)[problem.serving_bs])
+    scaled = None if charges is None else charges / largest
     while (suspects := unlimited & (duals > 0)).any():
-        if not (bystanders := suspects & ~Surplus.of(problem, duals).absent).any():
+        if not (
+            bystanders := suspects & ~Surplus.of(problem, duals / largest, scaled).absent
+        ).any():
             break
         duals = np.where(bystanders, 0.0, duals)
-    return math.isinf(lower_bound_w(problem, duals))
+    return duals if math.isinf(lower_bound_w(problem, duals, charges=charges)) else None
 
 
-def _linked_to(problem: Problem, user: int) -> Mask:
-    """The users who share a BS with this one, however indirectly."""
-    table, users = problem.links.table, np.arange(problem.user_count) == user
-    is_on_air = np.isin(table.bs, problem.serving_bs)
-    stations, hearers = table.bs[is_on_air], table.user[is_on_air]
-    while not users[more := hearers[np.isin(stations, stations[users[hearers]])]].all():
-        users[more] = True
-    return np.asarray(users)
+def _linked_to(problem: Problem, user: int) -> tuple[Mask, Mask]:
+    """The users and limits that share a BS with this user, however indirectly."""
+    table, count, forms = problem.links.table, problem.user_count, problem.constraints.forms
+    stations = np.concatenate([table.bs, *(np.full(len(f.rows), bs) for bs, f in forms.items())])
+    hearers = np.concatenate([table.user, *(count + f.rows for f in forms.values())])
+    linked = np.arange(count + len(problem.constraints)) == user
+    is_on_air = np.isin(stations, problem.serving_bs)
+    stations, hearers = stations[is_on_air], hearers[is_on_air]
+    while not linked[more := hearers[np.isin(stations, stations[linked[hearers]])]].all():
+        linked[more] = True
+    return linked[:count], linked[count:]

@@ -1,6 +1,7 @@
-"""A user's surplus: the top eigenvalue of `λ_u B_u / γ_u − Σ_{v≠u} λ_v R[b(u), v]`.
+"""A user's surplus: the top eigenvalue of `λ_u B_u / γ_u − Σ_{v≠u} λ_v R[b(u), v] − Σ ν Q`.
 
-It is the most that a watt on that user's beam can add to the λ-weighted sum of SINR constraints.
+It is the most that a watt on that user's beam can add to the λ-weighted sum of SINR constraints,
+less what the limits of `problem.constraints` charge for it.
 """
 
 from dataclasses import dataclass
@@ -29,11 +30,21 @@ class Surplus:
     absent: Mask
 
     @classmethod
-    def of(cls, problem: Problem, duals: Floats, *, extended: bool = False) -> "Surplus":
+    def of(
+        cls,
+        problem: Problem,
+        duals: Floats,
+        charges: Floats | None = None,
+        *,
+        extended: bool = False,
+    ) -> "Surplus":
         own_weights, count = duals / problem.sinr_target, len(duals)
         whole = cls(np.empty(count), np.empty(count), np.empty(count, dtype=bool))
         for group in problem.links.groups(problem.serving_bs):
             differences = _differences(problem, group, duals, extended=extended)
+            if charges is not None and charges.any():
+                exact: Floats = charges.astype(differences.real.dtype)
+                differences -= penalties(problem, exact, group)[group.owner]
             weights = own_weights[group.users]
             part = cls._of(differences, group.signals, weights, count, extended=extended)
             whole.at_most[group.users], whole.absent[group.users] = part.at_most, part.absent
@@ -41,8 +52,18 @@ class Surplus:
         return whole
 
     @classmethod
-    def of_cell(cls, links: Floats, duals: Floats, targets: Floats, tol: float) -> "Surplus":
-        """The surplus of one BS's K users, who come first among its packed `links` `[C, N²]`."""
+    def of_cell(
+        cls,
+        links: Floats,
+        duals: Floats,
+        targets: Floats,
+        tol: float,
+        penalty: Complexes | None = None,
+    ) -> "Surplus":
+        """The surplus of one BS's K users, who come first among its packed `links` `[C, N²]`.
+
+        `penalty` is its `Σ ν Q`.
+        """
         count, own_weights = len(targets), duals[: len(targets)] / targets
         weights = np.where(np.eye(count, len(duals)), own_weights[:, None], -duals)
         signals = packed.unpack(links[:count])
@@ -51,6 +72,8 @@ class Surplus:
                 packed.unpack(np.matmul(weights.astype(real), links)),
                 real is not np.float64,
             )
+            if penalty is not None:
+                differences = differences - penalty
             surplus = cls._of(differences, signals, own_weights, len(duals), extended=extended)
             if surplus.rounding.max() <= tol / 10 * np.abs(surplus.at_most).max():
                 break
@@ -85,6 +108,16 @@ class Surplus:
             reach = own_weights[user] * np.vdot(hidden, signals[user] @ hidden).real
             absent[user] = reach <= NEGLIGIBLE * own_terms[user]
         return cls(at_most, rounding, absent)
+
+
+def penalties(problem: Problem, charges: Floats, group: Group) -> Complexes:
+    """`Σ ν Q` at each of the group's base stations, in the precision of the charges."""
+    size, forms = group.signals.shape[-1], problem.constraints.forms
+    sums = np.zeros((len(group.stations), size, size), np.result_type(charges, np.complex128))
+    for place, bs in enumerate(group.stations.tolist()):
+        if bs in forms:
+            sums[place] = forms[bs].weighted(charges[forms[bs].rows])
+    return sums
 
 
 def _differences(problem: Problem, group: Group, duals: Floats, *, extended: bool) -> Complexes:

@@ -39,7 +39,8 @@ def blocked_product(rows: Floats, columns: Floats) -> Floats:
 
 def weighted_sum(weights: Floats, matrices: Complexes) -> Complexes:
     """`Σ_u weights[u] · matrices[..., u]` for matrices `[..., U, N, N]`."""
-    total = (weights @ flat(matrices)).view(np.complex128)
+    parts = weights @ flat(matrices)
+    total = parts.view(np.complex128 if parts.itemsize == 8 else np.clongdouble)
     return total.reshape(*total.shape[:-1], *matrices.shape[-2:])
 
 

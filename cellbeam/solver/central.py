@@ -139,7 +139,7 @@ def _judged(
     if needed_w is None:
         return None
     power_w = _trimmed(problem, needed_w)
-    verdict = verdict_of(problem, gains, needed_w, power_w, duals, tol)
+    verdict = verdict_of(problem, beams, gains, needed_w, power_w, duals, tol)
     if not verdict.feasible:
         return None
     return Result(
