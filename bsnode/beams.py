@@ -1,5 +1,6 @@
 """Table I, beamforming thread: the beams that go with the current duals."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from bsnode.csi import OwnUsers
@@ -15,6 +16,7 @@ class Aim(NamedTuple):
     planned_w: Floats | None = None  # what the shared model expects that to take
     # The duals that proved an overload and their share, where they have since come down.
     proof: tuple[Floats, float] | None = None
+    parts_w: Mapping[int, float] | None = None  # by key: its part of each limit, while all is spent
 
 
 class Served(NamedTuple):
@@ -29,6 +31,7 @@ class Served(NamedTuple):
     columns: bytes
     links: Floats  # packed
     weights: Floats
+    prices: Floats
 
 
 def update_beams(algorithm: Algorithm, dual: DualThread, aim: Aim) -> Served:
@@ -44,4 +47,5 @@ def update_beams(algorithm: Algorithm, dual: DualThread, aim: Aim) -> Served:
         dual.columns,
         dual.links,
         dual.weights,
+        dual.prices,
     )

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from bsnode.csi import ForeignUsers, OwnUsers
 from protocol.peers import Peer, bs_name
+from protocol.wire.constraints import Protect
 from protocol.wire.errors import PeerError
 from protocol.wire.messages import Attach, CsiReport, DualUpdate, Matrix, Message, PowerDemand
 from protocol.wire.packing import need_repair
@@ -59,4 +60,6 @@ def check_matrices(
             owner = bs_name(message.bs) if isinstance(message, CsiReport) else name
             other = None if owner == name else peers.get(owner)
             by_size.setdefault((other and other.antennas) or antennas, []).append(message.matrix)
+        elif isinstance(message, Protect) and message.limits:
+            by_size.setdefault(antennas, []).extend(each.matrix or b"" for each in message.limits)
     return sum(need_repair(packed, size) for size, packed in by_size.items()) > 0

@@ -1,18 +1,21 @@
 """Table I, CSI thread: collect the users' matrices, and forward each to the BS it belongs to."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from bsnode.constraints import Kept
 from cellbeam import limits
 from cellbeam.arrays import Floats, from_db, traces
+from cellbeam.constraints import Constraint
 from cellbeam.maths import packed as packed_maths
 from cellbeam.maths.cell import Cell
 from protocol.delivery.inbox import Inbox
 from protocol.delivery.link import Link
 from protocol.peers import Peer, bs_name
+from protocol.wire.constraints import Protect
 from protocol.wire.messages import Attach, AttachedUser, CsiForward, CsiReport, DualUpdate, Message
 from protocol.wire.packing import matrix_rows, pack_matrices, unpack_matrices
 from protocol.wire.statements import digest
@@ -27,6 +30,7 @@ class OwnUsers:
     cell: Cell
     noise_w: Floats
     forwards: dict[str, dict[int, CsiForward]]  # by neighbour, then by place in `ids`
+    kept: Kept  # the limits on its beams
     # Everyone, with those left out: the node that speaks for each, and its target in dB.
     attached: dict[int, tuple[str, float]] = field(default_factory=dict)
     links: tuple[dict[int, int], ...] = ()  # for each user: a digest of its matrix from each BS
@@ -64,6 +68,7 @@ def collect_own_users(
     antennas: int,
     inboxes: Mapping[str, Inbox],
     neighbours: Mapping[str, Peer],
+    constraints: Sequence[Constraint],
     left_out: Collection[int] = (),
     version: int = 0,
 ) -> OwnUsers:
@@ -79,7 +84,11 @@ def collect_own_users(
     usable = traces(correlations) >= limits.MIN_LEVEL
     users = [(host, entry) for (host, entry, _), ok in zip(candidates, usable, strict=True) if ok]
 
-    forwards: dict[str, dict[int, CsiForward]] = {}
+    told = (inbox.values.get(("protect",)) for inbox in inboxes.values())
+    shared = [each for said in told if isinstance(said, Protect) for each in said.limits]
+    kept = Kept.of(antennas, constraints, shared)
+    partners = (bs_name(bs) for bs in kept.partners if bs != index)
+    forwards: dict[str, dict[int, CsiForward]] = {n: {} for n in partners if n in neighbours}
     links: list[dict[int, int]] = [{index: digest(found[entry.user][2])} for _, entry in users]
     for place, (host, entry) in enumerate(users):
         for bs in entry.links:
@@ -95,6 +104,7 @@ def collect_own_users(
         cell=Cell(correlations[usable], targets),
         noise_w=np.array([entry.noise_w for _, entry in users]),
         forwards=forwards,
+        kept=kept,
         attached={user: (host, entry.sinr_target_db) for user, (host, entry, _) in found.items()},
         links=tuple(links),
         targets_db=tuple(entry.sinr_target_db for _, entry in users),
@@ -124,11 +134,17 @@ class CsiThread:
     """Turns the matrices that have arrived into arrays, redoing only what has changed."""
 
     def __init__(
-        self, index: int, antennas: int, peers: Mapping[str, Peer], coordinates: bool, version: int
+        self,
+        index: int,
+        antennas: int,
+        peers: Mapping[str, Peer],
+        coordinates: bool,
+        version: int,
+        constraints: Sequence[Constraint],
     ) -> None:
         self._index, self._antennas, self._peers = index, antennas, peers
-        self._coordinates, self._version = coordinates, version
-        self.own = collect_own_users(index, antennas, {}, {})
+        self._coordinates, self._version, self._constraints = coordinates, version, constraints
+        self.own = collect_own_users(index, antennas, {}, {}, constraints)
         self.foreign: dict[str, ForeignUsers] = {}
         self.left_out: set[int] = set()
         self.repairs = False  # some peer's matrices are semidefinite only up to rounding
@@ -147,7 +163,7 @@ class CsiThread:
         return names & self._peers.keys() if self._coordinates else set()
 
     def note_news(self, peer: str, message: Message) -> None:
-        if isinstance(message, Attach | CsiReport):
+        if isinstance(message, Attach | CsiReport | Protect):
             self._own_changed, self._version = True, self._version + 1
         elif not (
             isinstance(message, DualUpdate)
@@ -161,6 +177,7 @@ class CsiThread:
         if peer in self.foreign:
             self._changed_neighbours[peer] = None
         self._own_changed |= any(host == peer for host, _ in self.own.attached.values())
+        self._own_changed |= bool(self.own.kept.partners)
         return self._own_changed or peer in self.foreign
 
     def update(self, links: Mapping[str, Link], left_out: set[int]) -> bool:
@@ -173,7 +190,13 @@ class CsiThread:
             inboxes = {n: link.inbox for n, link in links.items() if self._peers[n].role == "users"}
             neighbours = self._peers if self._coordinates else {}
             self.own = collect_own_users(
-                self._index, self._antennas, inboxes, neighbours, left_out, self._version
+                self._index,
+                self._antennas,
+                inboxes,
+                neighbours,
+                self._constraints,
+                left_out,
+                self._version,
             )
             if self.own.cell.is_same(before.cell):  # it has its lone beams already
                 self.own = replace(self.own, cell=before.cell)

@@ -34,10 +34,10 @@ class DualThread:
         self.own, self.cell, self.noise_w = own, own.cell, own.noise_w  # the last two, corrected
         self.keys: Indices = user_keys(bs, ())  # [C]
         self.columns = b""  # each of them with the digest of its matrix
-        self.price = 1.0  # of a watt at this BS: above 1 while its cap binds
+        self.prices = np.ones(1 + len(own.kept.keys))  # its cap's first. Above 1 if they bind.
         self.weights: Floats = np.empty(0)  # [C]: the duals for which the beams were made
         self.beams: Complexes = np.empty((0, antennas), dtype=np.complex128)
-        self.outside: Complexes = self._identity  # price · I + Σ λ R over other cells' users
+        self.outside: Complexes = self._identity  # price · I + Σ ν Q + Σ λ R of other cells' users
         self.pinned: Mask = np.empty(0, dtype=bool)  # held down by the plain update's ceiling
 
     @property
@@ -63,6 +63,10 @@ class DualThread:
             for place, user in enumerate(own.ids):
                 beams[place] = kept.get(user, beams[place])
             self.beams, self.pinned = beams, np.zeros(len(own.ids), dtype=bool)
+        prices = dict(zip(self.own.kept.keys.tolist(), self.prices[1:].tolist(), strict=True))
+        self.prices = np.array(
+            [self.prices[0], *(prices.get(k, 1) for k in own.kept.keys.tolist())]
+        )
         weights = dict(zip(self.keys.tolist(), self.weights.tolist(), strict=True))
         self.own, self._foreign, self._gains, blocks = own, dict(foreign), None, foreign.values()
         keys = (user_keys(bs_index(name), block.ids) for name, block in foreign.items())
@@ -89,9 +93,9 @@ class DualThread:
         """`[C]`: its own duals, and the others as their BSs last sent them."""
         return np.concatenate([self.duals, *(heard[name].duals for name in self._foreign)])
 
-    def update(self, weights: Floats, price: float) -> None:
+    def update(self, weights: Floats, prices: Floats) -> None:
         """The plain update: this cell's answer to the other cells' duals in `weights`."""
-        self._take(weights, price)
+        self._take(weights, prices)
         if not self.own.ids:
             return
         cell = self.cell
@@ -101,9 +105,9 @@ class DualThread:
             self.duals[:], self.beams = cell.solve(self.outside, self._ceiling, self.beams)
         self.pinned = self.duals >= self._ceiling
 
-    def follow(self, weights: Floats, price: float) -> None:
+    def follow(self, weights: Floats, prices: Floats) -> None:
         """Take all the duals as given, and turn the beams to suit them."""
-        self._take(weights, price)
+        self._take(weights, prices)
         self.pinned = np.zeros(len(self.own.ids), dtype=bool)
         if self.own.ids:
             self.beams = self.cell.best_beams(self.outside, self.duals, self.beams)
@@ -113,18 +117,22 @@ class DualThread:
         weighted = self.gains * self.weights
         np.fill_diagonal(weighted, 0.0)
         own_gains = np.maximum(self.gains.diagonal(), SMALLEST_GAIN)
-        return np.asarray(self.cell.targets * (self.price + weighted.sum(axis=1)) / own_gains)
+        costs = self.prices[0] + (self.prices[1:] - 1) @ self.own.kept.forms.loads(self.beams)
+        return np.asarray(self.cell.targets * (costs + weighted.sum(axis=1)) / own_gains)
 
-    def curvature(self, moves: Floats, charges: Floats, power_w: Floats) -> Floats:
-        """`[F, F]`, given how the duals `[C, F]` and its beams' costs `[K, F]` follow F prices."""
+    def curvature(self, moves: Floats, keys: Indices, prices: Floats, power_w: Floats) -> Floats:
+        """`[F, F]`, given how the duals `[C, F]` follow the prices of F limits."""
         cell, beams = self.own.cell, self.beams
         changes = packed.unpack(moves.T @ self.links)  # of the covariance, with each price
-        pulls = (changes @ beams.T).T + beams[:, :, None] * charges[:, None, :]
+        charged = self.own.kept.forms.times(beams, keys) + beams[:, :, None] * (keys == self._bs)
+        pulls = (changes @ beams.T).T + charged * prices
         covariance = cell.covariance(self.outside, self.duals)[None]
-        return beam_curvature(cell.correlations, covariance, beams, pulls, power_w, self.price)
+        return beam_curvature(cell.correlations, covariance, beams, pulls, power_w, self.prices[0])
 
-    def _take(self, weights: Floats, price: float) -> None:
+    def _take(self, weights: Floats, prices: Floats) -> None:
         count = len(self.own.ids)
-        self.weights, self.price = np.minimum(weights, self._max_duals), price
+        self.weights, self.prices = np.minimum(weights, self._max_duals), prices
         disturbed = packed.unpack(self.weights[count:] @ self.links[count:])
-        self.outside = price * self._identity + disturbed
+        self.outside = prices[0] * self._identity + disturbed
+        if len(prices) > 1:
+            self.outside += self.own.kept.forms.weighted(prices[1:] - 1)

@@ -10,11 +10,15 @@ from bsnode.change import relative_change
 from bsnode.duals import DualThread
 from bsnode.power import PowerThread
 from bsnode.sheets import SheetWriter
+from bsnode.steering import tuning
 from bsnode.steering.corrections import Correction
 from bsnode.steering.news import News
+from bsnode.steering.plan import Plan
 from bsnode.steering.states import Mode, State
 from bsnode.steering.steering import Effects, step
 from bsnode.steering.view import View, gather
+from cellbeam.arrays import Floats
+from cellbeam.constraints import is_shared
 from cellbeam.scenarios.settings import Settings
 from protocol.wire.sheet import MAX_SHEET_USERS
 
@@ -40,9 +44,9 @@ class Helm:
             self._correct(dual)
         reported = dual.reported(around.heard)
         if is_sharing and dual.own.ids and not dual.duals.any():
-            dual.update(reported, dual.price)  # there are no beams yet to make a model of
+            dual.update(reported, dual.prices)  # there are no beams yet to make a model of
         elif is_sharing and not dual.duals.all():
-            dual.follow(np.where(dual.weights > 0, dual.weights, reported), dual.price)
+            dual.follow(np.where(dual.weights > 0, dual.weights, reported), dual.prices)
         reported[: len(dual.duals)] = dual.duals
         own = writer.sheet(dual, reported, before.corrections, around)
         self.view = view = gather(own, around.live)
@@ -66,7 +70,7 @@ class Helm:
         state, effects = self.state, self.effects = step(before, news)
         plan = effects.plan
         if effects.change:
-            (dual.follow if view.is_whole else dual.update)(plan.weights, plan.price)
+            (dual.follow if view.is_whole else dual.update)(plan.weights, plan.own_prices)
             writer.note_plan(dual, plan, state.roster if view.is_whole else None)
         if state.moved_s == now_s or len(state.corrections) != len(before.corrections):
             self._correct(dual)
@@ -105,4 +109,21 @@ class Helm:
             # Duals at the caps are a proof themselves, but not those at a bounded power.
             phase = self.state.phase
             is_bounded = plan.is_spent and phase.is_sharing and not plan.caps_bind
-            self.aim = Aim(plan.share, planned_w, phase.proof if is_bounded else None)
+            parts_w = _parts_w(plan, view, planned_w) if plan.is_spent else None
+            self.aim = Aim(plan.share, planned_w, phase.proof if is_bounded else None, parts_w)
+
+
+def _parts_w(plan: Plan, view: View, planned_w: Floats) -> dict[int, float]:
+    """Its planned use of each shared limit, and an even part of what is left or lacking."""
+    if not (view.own.limits and plan.model and plan.point and len(planned_w)):
+        return {}
+    stated, limits = view.own.limits.numbers, plan.model.limits
+    rows, own_w = plan.model.rows(stated.keys)[0], stated.loads @ planned_w
+    total_w, bounds_w = limits.use_w(plan.point.power_w)[rows], limits.bounds_w[rows]
+    spare_w = (bounds_w - total_w) / len(plan.model.sheets)
+    parts_w = np.where(spare_w > 0, own_w + spare_w, own_w * bounds_w / total_w) * (
+        1 - tuning.PRECISION
+    )
+    return {
+        k: w for k, w in zip(stated.keys.tolist(), parts_w.tolist(), strict=True) if is_shared(k)
+    }

@@ -14,12 +14,14 @@ from bsnode.power import SLEW_STEP_S, PowerThread
 from bsnode.restart import KeptDuals, RestartWait
 from bsnode.statement import Stater
 from bsnode.steering.states import Mode
+from cellbeam.constraints import Constraint, implied_cap_w
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.link import Link
 from protocol.node import Node
 from protocol.pace import Pace
 from protocol.peers import Peer, Role, bs_index
 from protocol.wire import codec
+from protocol.wire.constraints import Protect
 from protocol.wire.messages import (
     Attach,
     BsTelemetry,
@@ -41,7 +43,7 @@ class BaseStation(Node):
 
     role = "bs"
     accepts: ClassVar[Mapping[Role, tuple[type, ...]]] = {
-        "users": (Listen, Attach, CsiReport, PowerDemand),
+        "users": (Listen, Attach, CsiReport, PowerDemand, Protect),
         "bs": (CsiForward, DualUpdate),
         "monitor": (),
     }
@@ -55,13 +57,22 @@ class BaseStation(Node):
         antennas: int,
         max_power_w: float | None = None,
         *,
+        constraints: Sequence[Constraint] = (),
         has_radio: bool = False,
     ) -> None:
         super().__init__(name, settings, peers, seed)
         self.antennas, index = antennas, bs_index(name)
         coordinates = settings.algorithm != "single-cell"
         first_revision = self._rng.randrange(2**52)
-        self.csi = CsiThread(index, antennas, peers, coordinates, first_revision % 2**31)
+        self.csi = CsiThread(
+            index, antennas, peers, coordinates, first_revision % 2**31, constraints
+        )
+        # Limits that bound its whole power let an overload be proven sooner. Only max-min needs
+        # that bound to bind, and otherwise its price would hide theirs.
+        kept, self._cap_w = self.csi.own.kept, max_power_w
+        implied_w = implied_cap_w(kept.forms.diagonals, kept.bounds_w)
+        implied_w *= 1.0 if settings.objective == "max-min" else 1.01
+        max_power_w = implied_w if implied_w < (max_power_w or math.inf) else max_power_w
         self.dual = DualThread(index, settings, self.csi.own)
         self.helm = Helm(index, settings, max_power_w)
         self.served = update_beams(settings.algorithm, self.dual, self.helm.aim)
@@ -97,7 +108,7 @@ class BaseStation(Node):
             "barred": sorted(self.helm.state.barred),
             "state": self.helm.state.mode.value,
             "cause": self._cause,
-            "price": self.dual.price,
+            "price": float(self.dual.prices.max()),
             "view": len(self.helm.view.sheets) if self.helm.view else 1,
             "power_w": float(on_air.power_w.sum()),
             "round_trip_s": self._round_trips_s(now_s),
@@ -279,8 +290,8 @@ class BaseStation(Node):
         }
 
     def _telemetry(self, now_s: float) -> BsTelemetry:
-        on_air = self.power.on_air
-        duals = dict(zip(self.served.users.ids, self.served.duals.tolist(), strict=True))
+        on_air, served = self.power.on_air, self.served
+        duals = dict(zip(served.users.ids, served.duals.tolist(), strict=True))
         statement = None
         if self._monitor_wants_statements:  # for a large array they cost as much as the beams
             statement = self._stater.statement(self.served, on_air, self._guest_demands(now_s))
@@ -304,5 +315,8 @@ class BaseStation(Node):
             twins=self.twins or None,
             revision=on_air.revision,
             statement=statement,
+            cap_w=self._cap_w,
+            price=float(served.prices[0]) if served.prices[0] > 1 else None,
+            limits=served.users.kept.stated(on_air.beams, self._stater.prices(served)),
             counters=self._counters(),
         )

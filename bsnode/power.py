@@ -127,12 +127,13 @@ class PowerThread:
             power_w = np.minimum(self._planned_w, MAX_VALUE)
         else:
             power_w = self._wanted_w(served, gains, *measured) if own.ids else np.empty(0)
-        total_w, budget_w = sum(power_w.tolist()), min(budget_w, self._cap_w)
+        total_w = sum(power_w.tolist())
+        cap_w, part_w = self._room_w(served, power_w)
         error = max((demand.error or 0.0 for demand in demands.values()), default=0.0)
-        self.is_short = total_w > self._cap_w * (1 + max(error, self._settings.tol / 10))
+        self.is_short = total_w > cap_w * (1 + max(error, self._settings.tol / 10))
         self.is_short |= bool((power_w >= self._most_w(own)).any())
-        self.is_held = budget_w < min(total_w, self._cap_w)
-        budget_w = self._slewed_w(min(budget_w, total_w * (1 + 2e-13)), own, now_s)
+        self.is_held = budget_w < min(total_w, cap_w)
+        budget_w = self._slewed_w(min(budget_w, cap_w, part_w, total_w * (1 + 2e-13)), own, now_s)
         if total_w > budget_w * (1 - 1e-13):
             power_w = power_w * (budget_w / total_w * (1 - 1e-13))
         share = served.aim.share if self._settings.objective == "max-min" else 1.0
@@ -148,6 +149,16 @@ class PowerThread:
         self._history[self.on_air.revision] = self.on_air
         self._history.pop(self.on_air.revision - _REMEMBERED_REVISIONS, None)
         return True
+
+    def _room_w(self, served: Served, power_w: Floats) -> tuple[float, float]:
+        """The totals of such powers at which it fills a limit of its own, and a shared one."""
+        kept, parts_w = served.users.kept, served.aim.parts_w or {}
+        if not (kept.keys.size and power_w.any()):
+            return self._cap_w, math.inf
+        use = np.maximum(kept.forms.loads(served.beams) @ power_w / power_w.sum(), 1e-200)
+        own_w = (kept.bounds_w / use)[~kept.are_shared].min(initial=self._cap_w)
+        shared_w = np.array([parts_w.get(key, np.inf) for key in kept.keys.tolist()]) / use
+        return float(own_w), float(shared_w.min())
 
     def _slewed_w(self, total_w: float, own: OwnUsers, now_s: float) -> float:
         """From silence, it starts at what its users would need with no interference."""

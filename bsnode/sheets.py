@@ -11,11 +11,13 @@ from bsnode.steering import tuning
 from bsnode.steering.corrections import Correction, Corrections, precision
 from bsnode.steering.news import News
 from bsnode.steering.plan import Plan
-from bsnode.steering.prices import near_caps
 from bsnode.steering.states import State
 from bsnode.steering.steering import Effects
 from bsnode.steering.view import checksum
 from cellbeam.arrays import Floats
+from cellbeam.constraints import is_shared
+from cellbeam.engine.agreeing import near_limits
+from protocol.wire.constraints import Pricing
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.sheet import CALM_HOPS, Sheet
 
@@ -25,7 +27,8 @@ class SheetWriter:
 
     def __init__(self, bs: int, cap_w: float | None) -> None:
         self._bs, self._cap_w = bs, cap_w
-        self._has_sources = False
+        self._has_sources = self._is_beside_older = False
+        self._aims = 1.0, 1.0  # the share of its own limits that it may plan for, and of shared
         self._model: dict[str, Any] = {}
         self._standing: dict[str, Any] = {"cap_w": cap_w, "trouble_hops": CALM_HOPS}
 
@@ -34,6 +37,7 @@ class SheetWriter:
     ) -> Sheet:
         """With `weights` as the duals."""
         own, pinned = dual.own, dual.pinned.tolist()
+        kept, aims = own.kept, np.take(self._aims, own.kept.are_shared)
         values = np.concatenate([dual.cell.targets, dual.noise_w, weights, dual.gains.ravel()])
         return Sheet(
             bs=self._bs,
@@ -41,13 +45,14 @@ class SheetWriter:
             columns=dual.keys.astype("<i8").tobytes(),
             values=_packed(values),
             lone_w=min(math.fsum(own.lone_power_w.tolist()), MAX_VALUE),
-            price=dual.price,
+            price=float(dual.prices[0]),
+            limits=kept.stated(dual.beams, dual.prices[1:], aims),
             pinned=tuple(user for user, yes in zip(own.ids, pinned, strict=True) if yes) or None,
-            asks=checksum(sorted(own.attached.items())),
+            asks=checksum([*sorted(own.attached.items()), *kept.bounds_w.tolist()]),
             channels=own.version,
             neighbours=tuple(sorted(bs for bs, update in around.live.items() if update.sheet)),
             draft=around.is_awaited or None,
-            blocked=around.has_outsider or None,
+            blocked=around.has_outsider or self._is_beside_older or None,
             **(_sources(held, own.ids) if self._has_sources else {}),
             **self._model,
             **self._standing,
@@ -66,14 +71,21 @@ class SheetWriter:
                 part["best_share"] = min(float((dual.duals / dual.needs()).max()), MAX_VALUE)
         # The curvature grows with the square of the caps that it covers, and may be relayed.
         reach = 1 + tuning.CALM if roster is None else tuning.HEADROOM
-        if dual.own.ids and (priced := near_caps(model, point, plan.prices, reach)).size:
-            places, found = model.find(dual.keys)
-            own, charges = places[: len(dual.own.ids)], model.caps.charges(plan.prices, priced)
-            moves = point.dual_moves(charges)[places] * found[:, None]
-            curvature = dual.curvature(moves, charges[own], point.power_w[own]) / point.cost_w
-            part["priced"] = tuple(model.sheets[place].bs for place in priced.tolist())
-            part["prices"] = tuple(plan.prices[priced].tolist())
-            part["curvature"] = _packed(np.nan_to_num(curvature).clip(-MAX_VALUE))
+        if dual.own.ids and (priced := near_limits(model.limits, point, plan.prices, reach)).size:
+            (places, found), keys, prices = (
+                model.find(dual.keys),
+                model.limit_keys[priced],
+                plan.prices[priced],
+            )
+            moves = point.dual_moves(model.limits.charges(plan.prices, priced))[places]
+            power_w = point.power_w[places[: len(dual.own.ids)]]
+            curvature = dual.curvature(moves * found[:, None], keys, prices, power_w) / point.cost_w
+            said: dict[str, Any] = {
+                "priced": tuple(keys.tolist()),
+                "prices": tuple(prices.tolist()),
+            }
+            said["curvature"] = _packed(np.nan_to_num(curvature).clip(-MAX_VALUE))
+            part |= said if priced.max() < len(model.sheets) else {"pricing": Pricing(**said)}
             part["cost_w"] = min(point.cost_w, MAX_VALUE) if roster is None else None
 
     def note_standing(self, state: State, effects: Effects, news: News) -> None:
@@ -85,8 +97,14 @@ class SheetWriter:
         room = -error / 2 if error else tuning.ROOM * view.precision
         is_unsure = news.is_outrun or any(seen.is_averaging for seen in measured)
         self._has_sources = hops < CALM_HOPS and not view.is_whole
+        # Nothing cuts the power at a shared limit, so there noise calls for room instead.
+        self._aims = 1 - min(max(room, -0.5), 0.5), 1 - min(max(room, view.error), 0.5)
+        keys = view.own.limit_keys
+        # An older BS would take a step on the whole network without these limits.
+        self._is_beside_older = len(keys) > 1 and any(s.trouble_hops is None for s in view.sheets)
+        needs_all = is_shared(keys).any() or view.needs_all(is_troubled=effects.is_troubled)
         self._standing = {
-            "cap_w": self._cap_w and self._cap_w * (1 - min(max(room, -0.5), 0.5)),
+            "cap_w": self._cap_w and self._cap_w * self._aims[0],
             "phase": state.phase.number or None,
             "owes_trial": bool(effects.trials.owed or effects.trials.due) or None,
             "has_candidate": state.candidate is not None or None,
@@ -94,7 +112,7 @@ class SheetWriter:
             "partial": view.is_partial or None,
             "error": error or None,
             "precision": precision(held) or None,
-            "wide": news.is_max_min or view.needs_all(is_troubled=effects.is_troubled) or None,
+            "wide": news.is_max_min or bool(needs_all) or None,
             "short": news.is_short or None,
             "unsure": (hops < CALM_HOPS and is_unsure) or None,
             "has_older_users": any(seen.others_w is None for seen in measured) or None,

@@ -6,7 +6,7 @@ import numpy as np
 
 from bsnode.beams import Served
 from bsnode.power import OnAir, heard_by_demand_w
-from cellbeam.arrays import Floats, from_db
+from cellbeam.arrays import Complexes, Floats, from_db
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB
 from cellbeam.certificate.surplus import Surplus
 from cellbeam.maths import packed
@@ -40,7 +40,8 @@ class Stater:
                 duals, share = proof
             if share != 1 or self._settings.objective == "max-min":
                 share = min(max(share * _PROBE, 1e-30), 1e30)
-            self._stated = served, share, _values(served, duals, share, self._settings.tol)
+            penalty = own.kept.forms.weighted(self.prices(served) - 1)
+            self._stated = served, share, _values(served, duals, penalty, share, self._settings.tol)
         return CellStatement(
             revision=on_air.revision,
             user_count=len(own.ids),
@@ -50,6 +51,11 @@ class Stater:
             share=self._stated[1],
             guests=tuple(self._guests(served, on_air, guest_demands)) or None,
         )
+
+    def prices(self, served: Served) -> Floats:
+        """Of its other limits. A share that is probed leaves room to state them that much lower."""
+        is_probed = served.aim.share != 1 or self._settings.objective == "max-min"
+        return 1 + (served.prices[1:] - 1) / (_PROBE if is_probed else 1)
 
     def _guests(
         self, served: Served, on_air: OnAir, demands: Mapping[str, PowerDemand | None]
@@ -77,13 +83,15 @@ class Stater:
             )
 
 
-def _values(served: Served, duals: Floats, share: float, tol: float) -> bytes:
+def _values(served: Served, duals: Floats, penalty: Complexes, share: float, tol: float) -> bytes:
     own = served.users
     if not own.ids:
         return duals.astype("<f8").tobytes()
 
     def surpluses(targets: Floats) -> Floats:
-        surplus = Surplus.of_cell(served.links, duals, targets, tol)
+        surplus = Surplus.of_cell(
+            served.links, duals, targets, tol, penalty if penalty.any() else None
+        )
         return np.where(surplus.absent, np.minimum(surplus.at_most, 0.0), surplus.at_most)
 
     at_targets = surpluses(own.cell.targets)

@@ -28,6 +28,12 @@ class Constraint(NamedTuple):
     terms: Mapping[int, Floats | Complexes]  # Q at each BS, as a diagonal or a matrix
 
     @property
+    def key(self) -> int:
+        """Its number among all the limits of a network. A BS's cap has that BS's own."""
+        kind = 1 + [each.name for each in KINDS].index(self.kind)
+        return kind << 48 | (0 if self.bs is None else self.bs + 1) << 24 | self.number
+
+    @property
     def scale(self) -> float:
         """The size of Q. Divided by it, a price of 1 weighs about as much as the power does."""
         sizes = (q.real.max() if q.ndim == 1 else q.real.trace() for q in self.terms.values())
@@ -35,6 +41,7 @@ class Constraint(NamedTuple):
 
 
 class AntennaCaps:
+    name, is_own = "antenna", True  # each belongs to one BS, which is told of it at its start
     keys: tuple[str, ...] = ("max_antenna_power_w",)
 
     def checked(self, given: Arrays, antennas: Indices) -> Arrays:
@@ -44,10 +51,11 @@ class AntennaCaps:
         for bs, size in enumerate(antennas.tolist()):
             caps_w = arrays["max_antenna_power_w"][bs, :size].tolist()
             for antenna, (cap_w, only) in enumerate(zip(caps_w, np.eye(size), strict=True)):
-                yield Constraint("antenna", bs, antenna, cap_w, {bs: only})
+                yield Constraint(self.name, bs, antenna, cap_w, {bs: only})
 
 
 class GroupCaps:
+    name, is_own = "group", True
     keys: tuple[str, ...] = ("antenna_group", "max_group_power_w")
 
     def checked(self, given: Arrays, antennas: Indices) -> Arrays:
@@ -71,10 +79,11 @@ class GroupCaps:
         for bs, size in enumerate(antennas.tolist()):
             groups = arrays["antenna_group"][bs, :size]
             for group, cap_w in enumerate(arrays["max_group_power_w"][bs].tolist()):
-                yield Constraint("group", bs, group, cap_w, {bs: 1.0 * (groups == group)})
+                yield Constraint(self.name, bs, group, cap_w, {bs: 1.0 * (groups == group)})
 
 
 class ProtectedReceivers:
+    name, is_own = "protected receiver", False
     keys: tuple[str, ...] = ("R_protected", "max_protected_w")
 
     def checked(self, given: Arrays, antennas: Indices) -> Arrays:
@@ -102,7 +111,7 @@ class ProtectedReceivers:
         for receiver, most_w in enumerate(arrays["max_protected_w"].tolist()):
             heard = enumerate(zip(arrays["R_protected"][:, receiver], antennas, strict=True))
             terms = {bs: matrix[:size, :size] for bs, (matrix, size) in heard if matrix.any()}
-            yield Constraint("protected receiver", None, receiver, most_w, terms)
+            yield Constraint(self.name, None, receiver, most_w, terms)
 
 
 KINDS = AntennaCaps(), GroupCaps(), ProtectedReceivers()
@@ -114,6 +123,39 @@ DBM_KEYS = {f"{key[:-2]}_dbm": key for key in ("noise_w", "max_power_w", *KEYS) 
 def arrays_of(problem: object) -> dict[str, Any]:
     """Those of `KEYS` that a problem has."""
     return {key: array for key in KEYS if (array := getattr(problem, key)) is not None}
+
+
+def is_shared(key: Any) -> Any:
+    """Of a `Constraint.key`, or an array of them."""
+    return (key >> 48 > 0) & (key >> 24 & 0xFFFFFF == 0)
+
+
+def of_key(key: int) -> tuple[str, int | None, int]:
+    """The kind, BS and number of a `Constraint.key`."""
+    if not (kind := key >> 48):
+        return "cap", key, 0
+    name = KINDS[kind - 1].name if kind <= len(KINDS) else "limit"
+    return name, None if is_shared(key) else (key >> 24 & 0xFFFFFF) - 1, key & 0xFFFFFF
+
+
+def own_arrays(arrays: Arrays, bs: int, antennas: Indices) -> dict[str, list[float]]:
+    """One BS's row of each of a problem's arrays that belong to single BSs."""
+    own: dict[str, list[float]] = {}
+    for kind in (kind for kind in KINDS if kind.is_own and arrays[kind.keys[0]] is not None):
+        if any(c.bs == bs and c.bound_w < np.inf for c in kind.constraints(arrays, antennas)):
+            own |= {key: arrays[key][bs].tolist() for key in kind.keys}
+            own[kind.keys[0]] = own[kind.keys[0]][: antennas[bs]]  # the first is by antenna
+    return own
+
+
+def own_constraints(own: Arrays, bs: int, antennas: int) -> list[Constraint]:
+    """The limits that `own_arrays` stand for. Raises InputError."""
+    allowed = [key for kind in KINDS if kind.is_own for key in kind.keys]
+    for key in own.keys() - {*allowed}:
+        raise InputError(f"{key!r} is not a limit of a BS; they are {', '.join(allowed)}")
+    sizes = np.array([antennas])
+    table = ConstraintTable.of(checked_arrays(own, sizes), sizes)
+    return [each._replace(bs=bs, terms={bs: each.terms[0]}) for each in table.constraints]
 
 
 def checked_arrays(given: Arrays, antennas: Indices) -> dict[str, Any]:

@@ -40,7 +40,7 @@ class Averager:
         self._times_s: deque[float] = deque(maxlen=_ENOUGH_READINGS)
         self._until_learning = self._run = 0
         self._correction = self._doubt = 0.0  # and its variance
-        self._sums = [0.0]  # of the raw errors, since the last alarm
+        self._sums = deque([0.0], maxlen=_MEMORY)  # of the raw errors, since the last alarm
         self._count = 0
         self._refine_at = _FIRST_MEAN
 
@@ -69,10 +69,8 @@ class Averager:
         self._learn(raw, is_repeat)
         self._count += 1
         self._sums.append(self._sums[-1] + raw)
-        if len(self._sums) > _MEMORY:
-            del self._sums[: _MEMORY // 2]
         if self._is_exact:
-            self._sums, self.has_enough = [0.0, raw], True
+            self._sums, self.has_enough = deque([0.0, raw], _MEMORY), True
             self._correction = self._beyond_rounding(raw)
         elif self._fluctuation.is_known:
             self._follow()
@@ -134,7 +132,7 @@ class Averager:
             apart = max(abs(mean - self._correction) - self._rounding, 0.0)
             if apart**2 > max(bar * (variance + self._doubt), self._least**2):
                 self._correction, self._doubt = self._beyond_rounding(mean), variance
-                self._sums, self._count, self.has_enough = [0.0], 0, False
+                self._sums, self._count, self.has_enough = deque([0.0], _MEMORY), 0, False
                 self._refine_at = _FIRST_MEAN * 2 ** max(
                     math.ceil(math.log2(size / _FIRST_MEAN)), 0
                 )

@@ -15,6 +15,7 @@ from cellbeam.scenarios.timeline import Timeline
 from protocol.node import Node
 from protocol.pace import Pace
 from protocol.peers import Peer, Role, bs_index, bs_name
+from protocol.wire.constraints import Protect
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import (
     Attach,
@@ -31,6 +32,7 @@ from usernode.expectation import Expectation
 from usernode.fed_radio import FedRadio
 from usernode.noisy_radio import NoisyRadio
 from usernode.power import demand_w
+from usernode.protection import Protection
 from usernode.radio import Measurement, Radio
 
 # A restarted BS counts on from a random number, and cannot use what measured its earlier life.
@@ -65,6 +67,7 @@ class UserNode(Node):
         self._radio = radio or emulated(users, script, settings, seed)
         self.fed = self._radio if isinstance(self._radio, FedRadio) else None
         self._expectation = Expectation(self._radio, self.users, script.problem, settings)
+        self._protection = Protection(script.problem)
         self._revisions: dict[int, int] = {}  # of what each BS has on air
         self._measurements: Sequence[Measurement | None] = ()  # none while they are out of date
         self._links: dict[int, bytes] = {}  # by place: the digests of what was reported
@@ -123,7 +126,8 @@ class UserNode(Node):
 
     @property
     def audible(self) -> Sequence[str]:
-        return [name for bs in self._radio.audible if (name := bs_name(bs)) in self.peers]
+        heard = sorted({*self._radio.audible, *self._protection.messages})
+        return [name for bs in heard if (name := bs_name(bs)) in self.peers]
 
     @property
     def illness(self) -> str | None:
@@ -208,6 +212,9 @@ class UserNode(Node):
         self._reported, threshold_db = self._estimates(), self.settings.report_threshold_db
         by_place = csi_reports(self.users, self._reported, self.serving_bs, threshold_db)
         self._cells = {bs: [] for bs in self._cells}  # a BS that was left must be told
+        for bs, protect in self._protection.messages.items():
+            if bs_name(bs) in self.peers:
+                self.link(bs_name(bs)).put(Protect(limits=()) if self._is_leaving else protect)
         for place in self._present:
             self._cells.setdefault(self.serving_bs[place], []).append(place)
         for bs, places in self._cells.items():
@@ -289,6 +296,7 @@ class UserNode(Node):
             statements=tuple(map(self._statement, present)),
             heard=pack_pairs(heard),
             has_events_left=math.isfinite(self._change_s) or None,
+            protects=self._protection.limits or None,
             leaving=self._is_leaving or None,
             counters=self._counters(),
         )

@@ -12,16 +12,11 @@ import numpy as np
 from bsnode.steering import tuning
 from bsnode.steering.model import Model
 from bsnode.steering.news import News
-from bsnode.steering.prices import (
-    Dampings,
-    agreed_prices,
-    is_at,
-    normalised,
-    price_of_caps_w,
-    stepped,
-)
 from bsnode.steering.states import State
 from cellbeam.arrays import Floats, from_db
+from cellbeam.constraints import is_shared
+from cellbeam.engine import agreeing
+from cellbeam.engine.agreeing import Aim, Dampings, is_at
 from cellbeam.engine.point import Point, balance
 from protocol.wire.sheet import stations_of, user_keys
 
@@ -29,7 +24,7 @@ from protocol.wire.sheet import stations_of, user_keys
 @dataclass(frozen=True)
 class Plan:
     weights: Floats  # the duals of its sheet's columns
-    price: float
+    own_prices: Floats  # of its sheet's limits, with its cap first
     levels: Floats  # all that must hold still for the plan to stand
     dampings: Dampings = field(default_factory=dict)
     model: Model | None = None  # with its prices and its point, if it has one
@@ -42,9 +37,13 @@ class Plan:
     is_agreed: bool = False  # every sheet was made for this roster
     fits: bool = False  # these beams meet every target within the caps
     is_overloaded: bool = False  # no beams can
-    excess: float = 0.0  # of its power over its cap, relative
+    excess: float = 0.0  # of its fullest limit, relative
     is_paced: bool = False  # its price must wait for an answer that no model foresees
     quiet: float = 0.0  # a change of the levels that is too small to act on
+
+    @property
+    def is_priced(self) -> bool:
+        return bool(self.own_prices.max() > 1)
 
     def from_others_w(self, bs: int, user: int) -> float:
         """What the model expects this user to hear from the other BSs in it."""
@@ -63,7 +62,8 @@ def plan_of(state: State, news: News) -> Plan:
         if is_whole and plan.point:
             _require_sense(np.append(plan.point.power_w, plan.point.share))
     except (ArithmeticError, np.linalg.LinAlgError):  # a peer's sheet may be absurd
-        plan = Plan(news.reported, view.own.price, np.append(news.reported, view.own.price))
+        prices = view.own.limit_prices
+        plan = Plan(news.reported, prices, np.append(news.reported, prices))
     # A common share need not be known as exactly as powers near the feasibility limit.
     least = settings.quiet_change if plan.share == 1 else settings.tol / 10
     must_refine = view.is_short and not view.error
@@ -74,23 +74,29 @@ def _whole_plan(state: State, news: News) -> Plan:
     """The central solver's step."""
     dampings, is_sharing = state.dampings, state.phase.is_sharing
     model, own, settings = Model.of(news.view.sheets), news.view.own, news.settings
-    caps_w, most_rise = model.caps.bounds_w, float(from_db(settings.ceiling_db))
-    if is_sharing and np.isinf(caps_w).any():
+    limits, bounds_w, most_rise = (
+        model.limits,
+        model.limits.bounds_w,
+        float(from_db(settings.ceiling_db)),
+    )
+    if is_sharing and np.isinf(bounds_w).any():
         most_rise = min(most_rise, tuning.MAX_RISE)
     # Noise sends prices to and fro, and the way back from MAX_PRICE is long.
     most = tuning.MAX_RISE if news.view.error and not news.is_max_min else tuning.MAX_PRICE
-    lones_w = np.array([sheet.lone_w for sheet in model.sheets])
-    rise = max(float(model.duals @ model.noise_w / (model.stated_prices @ lones_w)), 1.0)
+    lones_w = np.array([s.lone_w / s.user_count for s in model.sheets for _ in range(s.user_count)])
+    rise = max(
+        float(model.duals @ model.noise_w / (limits.costs(model.stated_prices) @ lones_w)), 1
+    )
 
     def solve(prices: Floats) -> tuple[Point, bool, bool]:
         """Also says whether the budget is spent, and whether that is the caps'."""
-        beams, lone_w = model.at(prices), float(prices @ lones_w)
+        beams, lone_w = model.at(prices), float(limits.costs(prices) @ lones_w)
         point = None if news.is_max_min else beams.on_target(model.duals)
         # Beside MAX_PRICE, the watts of a BS with no price are as good as free.
         use_w = np.zeros(len(prices))
         if point is not None and most < tuning.MAX_PRICE:
-            use_w = model.caps.use_w(point.power_w)
-        of_caps_w = price_of_caps_w(model, prices, most, use_w)
+            use_w = limits.use_w(point.power_w)
+        of_caps_w = agreeing.price_of_limits_w(limits, prices, most, use_w)
         most_w = min(of_caps_w, most_rise * lone_w)
         budget_w = min(most_w, tuning.GROWTH * rise * lone_w)
         if point is not None and point.cost_w <= budget_w:
@@ -98,20 +104,25 @@ def _whole_plan(state: State, news: News) -> Plan:
         point = balance(beams, budget_w, beams.dual_law.need(model.duals))
         return point, budget_w == most_w, budget_w == of_caps_w
 
-    prices = agreed_prices(model, most, max_min=news.is_max_min)
+    prices, is_limited = model.stated_prices, bool(np.isfinite(bounds_w).any())
+    if is_limited:
+        said = zip(model.turnings, model.sheets, strict=True)
+        if whole := [turning for turning, sheet in said if sheet.share is not None]:
+            prices = agreeing.mean_prices(len(prices), whole)
+    prices = agreeing.normalised(limits, prices, most, ratios_only=news.is_max_min and is_limited)
     point, is_spent, caps_bind = solve(prices)
     is_agreed = all(sheet.roster == state.roster for sheet in model.sheets)
     is_on_target = point.balanced is None
-    is_capped = is_on_target and np.isfinite(caps_w).any()
-    fullest = float((model.caps.use_w(point.power_w) / caps_w).max()) if is_capped else 0.0
-    fits = is_agreed and is_on_target and fullest <= 1 + settings.tol
+    fits = is_agreed and is_on_target
+    if fits and is_limited:
+        fits = bool((limits.use_w(point.power_w) <= bounds_w * (1 + settings.tol)).all())
     is_overloaded = is_agreed and is_spent and not news.is_max_min and _is_proven(model, point)
     is_ready = is_agreed and _is_near(model.duals, point.duals) and (is_on_target or is_spent)
-    if is_ready and np.isfinite(caps_w).any():
-        moved, dampings = stepped(
-            model, point, prices, dampings, most, settings.tol, is_whole=True, caps_bind=caps_bind
-        )
-        if ((moved := normalised(model, moved, most, caps_bind=caps_bind)) != prices).any():
+    if is_ready and is_limited:
+        aim = Aim(settings.tol, most, tuning.MAX_STEP, is_common=True, ratios_only=caps_bind)
+        moved, dampings = _stepped(model, point, prices, dampings, aim)
+        moved = agreeing.normalised(limits, moved, most, ratios_only=caps_bind)
+        if (moved != prices).any():
             point, is_spent, caps_bind = solve(prices := moved)
     share, doubt = point.share, max(news.view.error, tuning.ROOM * news.view.precision)
     if is_spent and share > 1 - doubt and not (is_sharing or news.is_max_min) and doubt:
@@ -119,7 +130,7 @@ def _whole_plan(state: State, news: News) -> Plan:
         fits, is_overloaded = is_overloaded and not is_short, is_overloaded and is_short
     return Plan(
         weights=_weights(news, model, point.duals, np.zeros(len(news.reported))),
-        price=float(prices[model.places[own.bs]]) if own.user_count else 1.0,
+        own_prices=prices[model.rows(own.limit_keys)[0]] ** bool(own.user_count),
         levels=np.r_[point.duals, prices, point.share],
         dampings=dampings,
         model=model,
@@ -139,37 +150,38 @@ def _partial_plan(state: State, news: News) -> Plan:
     """The duals that its neighbours will come to, and a step on its own price."""
     own, settings, dampings = news.view.own, news.settings, state.dampings
     most = tuning.BARRING_PRICE if settings.admit else tuning.MAX_RISE
-    price = min(own.price, most) if own.user_count else 1.0
+    held = np.minimum(own.limit_prices, most) ** bool(own.user_count)
     sheets = [sheet for sheet in news.view.sheets if sheet is own or not sheet.draft]
-    is_priced = own.cap_w is not None and own.trouble_hops == 0 and not news.is_max_min
+    is_priced = bool(own.cap_w or own.limits) and own.trouble_hops == 0 and not news.is_max_min
     if not own.user_count or (len(sheets) == 1 and not is_priced):
-        levels, is_spent = np.append(news.reported, price), bool(own.pinned)
-        return Plan(news.reported, price, levels, is_spent=is_spent, fits=not is_spent)
+        levels, is_spent = np.append(news.reported, held), bool(own.pinned)
+        return Plan(news.reported, held, levels, is_spent=is_spent, fits=not is_spent)
     model = Model.of(sheets)
-    prices, place = model.stated_prices.copy(), model.places[own.bs]
-    prices[place], excess, is_stuck = price, 0.0, False
+    prices, rows = model.stated_prices.copy(), model.rows(own.limit_keys)[0]
+    prices[rows], excess, is_stuck, is_dear = held, 0.0, False, False
     duals, point = _bounded(model, prices)
     is_paced = is_priced and bool(own.blocked or own.draft)
     if is_priced and point is not None:
-        excess = float(model.caps.use_w(point.power_w)[place] / model.caps.bounds_w[place] - 1)
+        mine = rows[~is_shared(own.limit_keys)]  # the others need a view of all who load them
+        excesses = (model.limits.use_w(point.power_w) / model.limits.bounds_w - 1)[mine]
+        excess, over = float(excesses.max()), mine[excesses > settings.tol]
+        is_dear = is_at(prices[over].max(initial=1), most)
         places, found = model.find(own.numbers.keys)
         close = places[found]
         # Other caps may never leave it in peace, so it does not wait for ever.
         calm_s = min(state.shaken_s, state.posed_s + tuning.STILL_ROUNDS * news.wait_s)
         is_calm = news.now_s >= calm_s + news.wait_s
         if is_calm if is_paced else _is_near(model.duals[close], duals[close]):
-            moved, dampings = stepped(
-                model, point, prices, dampings, most, settings.tol, is_paced=is_paced
-            )
-            is_stuck = excess > settings.tol and is_at(min(price, moved[place]), most)
-            prices[place] = moved[place] if moved[place] > 1 + 1e-12 else 1.0
+            aim = Aim(settings.tol, most, tuning.MAX_STEP, tuning.GROWTH if is_paced else 1.0)
+            moved, dampings = _stepped(model, point, prices, dampings, aim)
+            is_stuck = is_at(np.minimum(prices, moved)[over].max(initial=1), most)
+            prices[mine] = np.where(moved[mine] > 1 + 1e-12, moved[mine], 1.0)
             duals, point = _bounded(model, prices)
-    weights = _weights(news, model, duals, news.reported)
-    is_spent = bool(own.pinned) or (excess > settings.tol and is_at(price, most))
+    weights, is_spent = _weights(news, model, duals, news.reported), bool(own.pinned) or is_dear
     return Plan(
         weights=weights,
-        price=float(prices[place]),
-        levels=np.append(weights, prices[place]),
+        own_prices=prices[rows],
+        levels=np.append(weights, prices[rows]),
         dampings=dampings,
         model=model,
         prices=prices,
@@ -181,6 +193,13 @@ def _partial_plan(state: State, news: News) -> Plan:
         excess=excess,
         is_paced=is_paced,
     )
+
+
+def _stepped(
+    model: Model, point: Point, prices: Floats, dampings: Dampings, aim: Aim
+) -> tuple[Floats, Dampings]:
+    given = model.limits, model.limit_keys, model.turnings
+    return agreeing.stepped(*given, point, prices, dampings, aim)
 
 
 def _bounded(model: Model, prices: Floats) -> tuple[Floats, Point | None]:

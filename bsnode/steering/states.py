@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.steering.corrections import Corrections
-from bsnode.steering.prices import Dampings
 from cellbeam.arrays import Floats
+from cellbeam.engine.agreeing import Dampings
 
 
 class Mode(Enum):

@@ -58,7 +58,7 @@ def step(before: State, news: News) -> tuple[State, Effects]:
         times_s.append(now_s + news.around.round_s)
     if state.phase.is_sharing and view.channels != state.phase.channels:
         times_s.append(state.phase.retry_s)
-    is_troubled = plan.price > 1 or plan.share != 1 or plan.is_spent or news.is_short or is_late
+    is_troubled = plan.is_priced or plan.share != 1 or plan.is_spent or news.is_short or is_late
     return state, Effects(
         plan=plan,
         change=change,
@@ -126,9 +126,9 @@ def _moved(state: State, news: News, plan: Plan, change: float) -> State:
     if change or news.around.is_awaited:
         drift = math.inf if news.around.is_awaited else state.drift + change
         state = replace(state, levels=plan.levels, drift=drift, moved_s=news.now_s)
-    if plan.is_paced and change and plan.price != news.view.own.price:
+    if plan.is_paced and change and (plan.own_prices != news.view.own.limit_prices).any():
         return replace(state, drift=0.0, shaken_s=news.now_s, posed_s=news.now_s)
-    if plan.is_paced and (plan.price > 1 or plan.excess > 0):
+    if plan.is_paced and (plan.is_priced or plan.excess > 0):
         calm = min(abs(plan.excess) / 10, tuning.NEAR)  # so that the last step's answer is known
     return replace(state, drift=0.0, shaken_s=news.now_s) if state.drift > calm else state
 

@@ -2,20 +2,30 @@
 
 import re
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import AllowInfNan, Field, model_validator
 
-from cellbeam import limits
+from cellbeam.constraints import Constraint, own_constraints
 from cellbeam.errors import InputError
 from cellbeam.files.problems import read_problem
 from cellbeam.files.text import read_text, read_toml
 from cellbeam.files.validation import naming, refuse_newer_format
+from cellbeam.limits import MAX_ANTENNAS, MAX_LEVEL, MIN_LEVEL
 from cellbeam.scenarios.channel_model import ChannelModel
 from cellbeam.scenarios.settings import Settings, Table
 from cellbeam.scenarios.timeline import Event, Timeline
 from protocol.addresses import is_loopback, split_address
-from protocol.peers import Address, Key, Peer, Role, dials, require_fitting_name, valid_key
+from protocol.peers import (
+    Address,
+    Key,
+    Peer,
+    Role,
+    bs_index,
+    dials,
+    require_fitting_name,
+    valid_key,
+)
 from protocol.wire.fields import Name, UserId
 
 FORMAT_VERSION = 1
@@ -33,6 +43,7 @@ _REQUIRED_KEYS = {
     "operator": ("secret_key_file",),
 }
 _WITHOUT_CHANNELS = ("serving_bs", "sinr_target_db", "noise_w")
+Limit = Annotated[float, AllowInfNan()]
 
 
 class RadioTable(Table):
@@ -75,8 +86,9 @@ class NodeFile(Table):
     listen: Address | None = None
     secret_key_file: str | None = None
 
-    antennas: int | None = Field(default=None, ge=1, le=limits.MAX_ANTENNAS)
-    max_power_w: float | None = Field(default=None, ge=limits.MIN_LEVEL, le=limits.MAX_LEVEL)
+    antennas: int | None = Field(default=None, ge=1, le=MAX_ANTENNAS)
+    max_power_w: float | None = Field(default=None, ge=MIN_LEVEL, le=MAX_LEVEL)
+    limits: dict[str, Limit | tuple[Limit, ...]] | None = None  # its row of a problem's arrays
 
     channels: str | None = None  # a problem file
     users: tuple[UserId, ...] | None = None  # the network-wide number of each user in `channels`
@@ -109,6 +121,12 @@ class NodeFile(Table):
                 raise ValueError(f"channels: missing; give that, or {', '.join(_WITHOUT_CHANNELS)}")
             if not is_needed and getattr(self, key) is not None:
                 raise ValueError(f"{key}: only for a user node with no channels")
+        if self.limits is not None and self.role != "bs":
+            raise ValueError("limits: only a BS has them")
+        try:
+            _ = self.constraints
+        except InputError as error:
+            raise ValueError(f"limits: {error}") from None
         if self.radio is not None and self.role in ("monitor", "operator"):
             raise ValueError(f"radio: the {self.role} has none")
         if self.radio is not None and self.radio.public_key and self.secret_key_file is None:
@@ -129,6 +147,12 @@ class NodeFile(Table):
             if self.dials(peer) and peer.address is None:
                 raise ValueError(f"peer[{index}].address: required, but missing")
         return self
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        if self.limits is None:
+            return []
+        return own_constraints(self.limits, bs_index(self.name), self.antennas or 1)
 
     def dials(self, peer: Peer) -> bool:
         return dials(self.role, peer.role)

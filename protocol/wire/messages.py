@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from cellbeam import limits
 from cellbeam.arrays import Complexes, Floats
+from protocol.wire.constraints import MAX_LIMITS, Loads, Protect, SharedLimit
 from protocol.wire.fields import (
     MAX_VALUE,
     BsIndex,
@@ -15,6 +16,7 @@ from protocol.wire.fields import (
     Count,
     Name,
     Names,
+    Price,
     Stations,
     Time,
     UserId,
@@ -203,11 +205,16 @@ class BsTelemetry(Emission):
     twins: Names | None = None  # the nodes that it knows to be running twice
     revision: Count | None = None  # of its transmission
     statement: CellStatement | None = None
+    cap_w: Value | None = None
+    price: Price | None = None
+    limits: Loads | None = None  # as the beams on air load them
     counters: Counters
 
     @model_validator(mode="after")
     def _one_dual_each(self) -> Self:
         _require_one_each(self.users, self.duals)
+        if self.limits is not None:
+            self.limits.require_beams(len(self.users))
         if self.statement is not None:
             own = unpack_pairs(self.statement.columns)[: self.statement.user_count, 0]
             if tuple(own.tolist()) != self.users:
@@ -227,6 +234,7 @@ class UserTelemetry(Wire):
     # Pairs of a BS in range and the revision that it had on air for the measurements, or 0.
     heard: bytes | None = Field(default=None, max_length=16 * limits.MAX_BASE_STATIONS)
     has_events_left: bool | None = None
+    protects: tuple[SharedLimit, ...] | None = Field(default=None, max_length=MAX_LIMITS)
     leaving: bool | None = None  # its last word: it is being stopped
     counters: Counters
 
@@ -242,7 +250,7 @@ class UserTelemetry(Wire):
 Roster = Attach | DualUpdate  # each lists the matrices that go with it
 Matrix = CsiReport | CsiForward
 Telemetry = BsTelemetry | UserTelemetry
-Message = Roster | Matrix | PowerDemand | Telemetry
+Message = Roster | Matrix | PowerDemand | Protect | Telemetry
 
 
 def slot_of(message: Message) -> Slot:

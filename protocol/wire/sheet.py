@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from cellbeam import limits
 from cellbeam.arrays import Floats, Indices
+from protocol.wire.constraints import Loads, Pricing, require_curvature
 from protocol.wire.fields import MAX_VALUE, BsIndex, Count, Price, Stations, Users, Value, Wire
 
 MAX_SHEET_USERS = 1024  # of a view, and of the columns of a sheet that is sent
@@ -105,16 +106,16 @@ class Sheet(Wire):
     unsure: bool | None = None  # its corrections have yet to settle
     has_older_users: bool | None = None  # whose demands name no sources
     short: bool | None = None  # its users demand more than its cap
+    limits: Loads | None = None
+    pricing: Pricing | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _sheet_numbers(self.bs, self.user_count, self.columns, self.values)
         unpack_table(self.heard_w, self.user_count, self.sources)
-        count = len(self.priced or ())
-        if len(self.prices or ()) != count or len(self.curvature or b"") != 8 * count**2:
-            raise ValueError("prices and curvature must fit the list of priced BSs")
-        if count and not np.abs(self.curvature_table).max() <= MAX_VALUE:
-            raise ValueError(f"the curvature must lie within ±{MAX_VALUE:g}")
+        require_curvature(self.priced or (), self.prices or (), self.curvature or b"")
+        if self.limits is not None:
+            self.limits.require_beams(self.user_count)
         return self
 
     @property
@@ -122,6 +123,20 @@ class Sheet(Wire):
         return _sheet_numbers(self.bs, self.user_count, self.columns, self.values)
 
     @property
-    def curvature_table(self) -> Floats:
-        count = len(self.priced or ())
-        return np.frombuffer(self.curvature or b"", "<f8").reshape(count, count)
+    def limit_keys(self) -> Indices:
+        """Its cap's, and then its other limits'."""
+        return np.array([self.bs, *(self.limits.keys if self.limits else ())])
+
+    @property
+    def limit_prices(self) -> Floats:
+        return np.append(self.price, self.limits.numbers.prices if self.limits else ())
+
+    @property
+    def turning(self) -> tuple[Indices, Floats, Floats]:
+        """The keys of what it has priced, their prices, and the curvature."""
+        said = self.pricing or self
+        keys, table = (
+            np.array(said.priced or (), np.intp),
+            np.frombuffer(said.curvature or b"", "<f8"),
+        )
+        return keys, np.array(said.prices or ()), table.reshape(len(keys), len(keys))

@@ -24,7 +24,7 @@ _FIXED_TYPES = frozenset(
 
 def check_bounded(node: Node, problem: Problem) -> None:
     """Fails if a node holds too much. It follows the collector's references, so nothing hides."""
-    links = (problem.user_count + 2) * (problem.bs_count + 2)
+    links = (problem.user_count + len(problem.constraints) + 2) * (problem.bs_count + 2)
     most_entries = _MAX_RING_LENGTH + links
     most_bytes = 16 * (most_entries + links * max(problem.antenna_count**2, problem.user_count))
     seen = {id(node)}
@@ -35,7 +35,7 @@ def check_bounded(node: Node, problem: Problem) -> None:
         seen.update(inner)
         for item in level:
             if isinstance(item, _COLLECTIONS):
-                size, most, unit = len(item), most_entries, "entries"
+                size, most, unit = len(item), _most_entries(item, most_entries), "entries"
             elif isinstance(item, np.ndarray):
                 size, most, unit = item.nbytes, most_bytes, "bytes"
             elif isinstance(item, bytes | bytearray | str):
@@ -45,6 +45,11 @@ def check_bounded(node: Node, problem: Problem) -> None:
             if size > most:
                 kind = type(item).__name__
                 raise Violation(f"{node.name} holds a {kind} that has grown to {size} {unit}")
+
+
+def _most_entries(item: object, usual: int) -> int:
+    """A ring with a length of its own cannot grow past it."""
+    return (isinstance(item, deque) and item.maxlen) or usual
 
 
 def _is_fixed(item: object) -> bool:

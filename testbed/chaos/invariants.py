@@ -5,11 +5,13 @@ from itertools import count
 
 import numpy as np
 
-from cellbeam.arrays import to_db
+from cellbeam.arrays import Complexes, to_db
+from cellbeam.constraints import Constraint
 from cellbeam.problem import Problem
 from cellbeam.scenarios.settings import Settings
 from cellbeam.solver.central import solve
 from protocol.node import Effects, Node
+from protocol.peers import bs_index
 from protocol.wire.messages import BsTelemetry, Emission, Packet, Slot, Transmission, slot_of
 from testbed.chaos.schedule import MIN_CLOCK_RATE
 from testbed.deploy.plan import cap_w
@@ -83,6 +85,12 @@ class Honesty:
             raise Violation(f"{name} transmits {transmission.power_w} W")
         if sum(transmission.power_w) > (cap_w(self._problem, name) or math.inf):
             raise Violation(f"{name} transmits {sum(transmission.power_w)} W, above its cap")
+        for each in self._problem.constraints.constraints:
+            if (
+                each.bs == bs_index(name)
+                and _use_w(each, each.bs, transmission.covariance) > each.bound_w
+            ):
+                raise Violation(f"{name} exceeds the limit of its {each.kind} {each.number}")
 
     def check_verdict(self, monitor: Monitor, now_s: float) -> None:
         assessment, settings = monitor.assessment, monitor.settings
@@ -103,6 +111,11 @@ class Honesty:
             is_on_air = (name, state) in self._on_air.values()
             if not is_on_air and self._ended_s.get((name, state), -math.inf) < now_s - age_s:
                 raise Violation(f"the monitor says optimal of a state that {name} has long left")
+
+
+def _use_w(limit: Constraint, bs: int, sent: Complexes) -> float:
+    term = limit.terms[bs]
+    return float(np.trace((np.diag(term) if term.ndim == 1 else term) @ sent).real)
 
 
 def _state(emission: Emission) -> object:
@@ -138,6 +151,11 @@ def check_optimum(assessment: Assessment, tol: float) -> None:
     gains = np.einsum("vi,vuij,vj->uv", beams.conj(), truth.R[truth.serving_bs], beams).real
     received_w = gains * result.power_w[users]
     others_w = np.where(np.eye(len(users), dtype=bool), 0.0, received_w).sum(axis=1)
+    sent = np.einsum("v,vi,vj->vij", result.power_w[users], beams, beams.conj())
+    for each in truth.constraints.constraints:
+        uses_w = (_use_w(each, bs, sent[truth.serving_bs == bs].sum(axis=0)) for bs in each.terms)
+        if sum(uses_w) > each.bound_w * (1 + 1e-9):
+            raise Violation(f"the monitor says optimal, but {each.kind} {each.number} is exceeded")
     if result.margin_bound_db is not None:
         shares = received_w.diagonal() / (truth.sinr_target * (others_w + truth.noise_w))
         best_db, worst_db = solve(truth, margin=True).target_margin_db, float(to_db(shares.min()))

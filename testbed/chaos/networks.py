@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cellbeam.certificate.bounds import bs_power_w
+from cellbeam.arrays import Floats, adjoint
+from cellbeam.certificate.usage import bs_power_w, has_cap
+from cellbeam.constraints import checked_arrays
 from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.scenario import Scenario, build_scenario
 from cellbeam.scenarios.schema import ScenarioFile
@@ -39,6 +41,8 @@ def draw_scenario(rng: Random, length_s: float) -> Scenario:
     problem = _loaded(rng, scenario.problem)
     if rng.random() < (0.75 if is_sparse else 0.25):
         problem = _capped(rng, problem)
+    if rng.random() < 0.15 and not is_sparse:
+        problem = _limited(rng, problem)
     events = [
         event
         for _ in range(rng.choice((0, 0, 1, 2)))
@@ -79,11 +83,39 @@ def _capped(rng: Random, problem: Problem) -> Problem:
     return derived(problem, max_power_w=caps_w)
 
 
+def _limited(rng: Random, problem: Problem) -> Problem:
+    """The problem with other kinds of limit, somewhat under or over what its optimum uses."""
+    best = solve(derived(problem, max_power_w=None))
+    shape, arrays = (problem.bs_count, problem.antenna_count), dict[str, Any]()
+    sent = np.zeros((*shape, shape[1]), dtype=np.complex128)
+    for bs, beam, power_w in zip(problem.serving_bs, best.beams, best.power_w, strict=True):
+        sent[bs] += power_w * np.outer(beam, beam.conj())
+
+    def near(use_w: Floats) -> Floats:
+        shares = [rng.choice((rng.uniform(0.7, 1), 2.0, np.inf)) for _ in range(use_w.size)]
+        return np.where(use_w > 1e-30, use_w.clip(1e-30) * np.reshape(shares, use_w.shape), np.inf)
+
+    antenna_w, kinds = sent.diagonal(axis1=1, axis2=2).real, rng.sample(range(3), rng.randint(1, 2))
+    if 0 in kinds:
+        arrays["max_antenna_power_w"] = near(antenna_w.max(axis=1))
+    if 1 in kinds:
+        arrays["antenna_group"] = groups = np.tile(np.arange(shape[1]) % 2 - 1, (shape[0], 1))
+        arrays["max_group_power_w"] = near((antenna_w * (groups == 0)).sum(axis=1))
+    if 2 in kinds:
+        paths = np.reshape([rng.gauss() for _ in range(2 * antenna_w.size)], (*shape, 2))
+        paths = paths.view(np.complex128) * 1e-5
+        arrays["R_protected"] = (heard := paths @ adjoint(paths))[:, None]
+        arrays["max_protected_w"] = np.einsum("mij,mji", heard, sent).real * rng.uniform(0.3, 1.2)
+    return derived(problem, **checked_arrays(arrays, problem.bs_antennas))
+
+
 def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings:
-    is_max_min = problem.max_power_w is not None and rng.random() < 0.3
+    is_max_min = has_cap(problem) and rng.random() < 0.3
     caps_w = problem.max_power_w
     # With no model, each BS finds its price alone, and several at once may take any time.
-    suits_paper &= not is_max_min and (caps_w is None or np.isfinite(caps_w).sum() == 1)
+    suits_paper &= not (is_max_min or problem.constraints) and (
+        caps_w is None or np.isfinite(caps_w).sum() == 1
+    )
     # Long periods and a short memory pack many turns of fate into few messages.
     settings = Settings(
         algorithm="paper" if rng.random() < 0.03 and suits_paper else "fast",
@@ -98,7 +130,7 @@ def _draw_settings(rng: Random, problem: Problem, suits_paper: bool) -> Settings
         forget_s=rng.choice((2.0, 2.0, 4.0)),
         delay_ms=rng.choice((0.0, 5.0, 20.0)),
     )
-    if is_max_min and caps_w is not None and np.isinf(caps_w).any():
+    if is_max_min and (caps_w is None or np.isinf(caps_w).any()):
         # A threshold does not go with that.
         return settings.model_copy(update={"report_threshold_db": None})
     return settings

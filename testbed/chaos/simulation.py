@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
+from cellbeam.certificate.usage import most_power_w
 from cellbeam.problem import Problem
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
@@ -35,8 +36,7 @@ def chaos_scenario(seed: int) -> Scenario:
 
 
 def _has_uncapped_user(problem: Problem) -> bool:
-    caps_w = problem.max_power_w
-    return caps_w is None or math.isinf(caps_w[problem.serving_bs].max())
+    return math.isinf(most_power_w(problem)[problem.serving_bs].max())
 
 
 class ChaosSimulation(Simulation):

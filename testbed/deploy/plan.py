@@ -1,15 +1,18 @@
 """Which nodes a network has, and what each is told."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from cellbeam.certificate.usage import most_power_w
+from cellbeam.constraints import KINDS, own_arrays
 from cellbeam.errors import InputError
-from cellbeam.problem import Problem
+from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
+from cellbeam.scenarios.timeline import Timeline
 from cellbeam.solver.central import check_objective
 from protocol.peers import MONITOR, OPERATOR, Peer, bs_index, bs_name, dials
 from protocol.runtime.config import NodeFile
@@ -38,14 +41,16 @@ def check_network(scenario: Scenario) -> None:
     """Raises InputError if its nodes could not do what the settings ask."""
     problem, settings = scenario.problem, scenario.settings
     check_objective(problem, settings.objective, admit=settings.admit)
-    if settings.objective != "max-min":
+    is_max_min = settings.objective == "max-min"
+    shared = (f"a {each.kind}" for each in problem.constraints.constraints if each.bs is None)
+    if not (what := "max-min" if is_max_min else next(shared, None)):
         return
     if settings.algorithm != "fast" or not settings.lookahead:
         raise InputError(
-            "max-min needs the base stations' shared model, which only the algorithm fast with "
+            f"{what} needs the base stations' shared model, which only the algorithm fast with "
             "lookahead has"
         )
-    is_capped = problem.max_power_w is not None and np.isfinite(problem.max_power_w).all()
+    is_capped = np.isfinite(most_power_w(problem)).all() or not is_max_min
     if settings.report_threshold_db is not None and not is_capped:
         raise InputError(
             "max-min with report_threshold_db needs a cap on every BS: one with none would "
@@ -53,7 +58,7 @@ def check_network(scenario: Scenario) -> None:
         )
     if problem.user_count > MAX_SHEET_USERS:
         raise InputError(
-            f"max-min in a network needs a model of it all, which holds {MAX_SHEET_USERS} users "
+            f"{what} in a network needs a model of it all, which holds {MAX_SHEET_USERS} users "
             "at most; cellbeam solve has no such limit"
         )
 
@@ -75,6 +80,18 @@ def cap_w(problem: Problem, name: str) -> float | None:
     if problem.max_power_w is None or np.isinf(problem.max_power_w[bs_index(name)]):
         return None
     return float(problem.max_power_w[bs_index(name)])
+
+
+def own_limits(problem: Problem, name: str) -> dict[str, list[float]]:
+    return own_arrays(vars(problem), bs_index(name), problem.bs_antennas)
+
+
+def script_of(timeline: Timeline, users: Sequence[int]) -> Timeline:
+    """What a user node is told. The node of user 0 hosts the limits that no BS owns."""
+    script = timeline.with_users(users)
+    others = {key: None for kind in KINDS if kind.is_own or 0 not in users for key in kind.keys}
+    script.problem = derived(script.problem, **others)
+    return script
 
 
 def new_secret_keys(problem: Problem, *, operator: bool = False) -> dict[str, bytes]:
@@ -120,10 +137,11 @@ def plan_nodes(
             antennas = int(scenario.problem.bs_antennas[bs_index(name)])
             max_power_w = cap_w(scenario.problem, name)
             details: dict[str, object] = {"antennas": antennas, "max_power_w": max_power_w}
+            details["limits"] = own_limits(scenario.problem, name) or None
         elif node.role == "operator" or (node.role == "monitor" and settings.blind):
             details = {}
         else:
-            truth = scenario.timeline.with_users(node.users) if node.users else scenario.timeline
+            truth = script_of(scenario.timeline, node.users) if node.users else scenario.timeline
             channels = truth.problem
             details = {"channels": CHANNELS_FILE, "users": node.users}
             if truth.events:

@@ -19,6 +19,9 @@ def with_radio_socket(plan: NodePlan, addresses: Addresses, node_folder: Path) -
     if plan.file.role not in ("bs", "users"):
         return plan
     values = dict(plan.file) | {"radio": RadioTable(socket=_socket(addresses, node_folder))}
+    # The host of a protected receiver keeps its file, which holds that receiver's matrices.
+    if plan.channels is not None and plan.channels.constraints:
+        return replace(plan, file=NodeFile.model_validate(values))
     if (users := plan.channels) is not None:
         values |= {
             "channels": None,

@@ -1,7 +1,7 @@
 """Adds the base stations' statements up to bounds, in time that is linear in their size."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array, identity
@@ -11,6 +11,7 @@ from cellbeam.arrays import Floats, Indices, Mask
 from cellbeam.certificate.bounds import least_total_w
 from cellbeam.certificate.surplus import NEGLIGIBLE
 from cellbeam.problem import Problem
+from cellbeam.result import LimitUse
 from protocol.wire.statements import CellStatement, unpack_pairs
 from testbed.judging.assessment import Places
 from testbed.judging.readings import Claim
@@ -28,7 +29,12 @@ class Ledger:
         counted: Mask,
         cells: Mapping[int, CellStatement],
         claims: Mapping[int, Claim],
+        limits: Sequence[LimitUse],
     ) -> None:
+        # The caps' own prices are left to the surpluses.
+        self._charges_w = math.fsum(
+            each.price * each.bound_w for each in limits if each.kind != "cap"
+        )
         self._outline, self._counted, self._cells = outline, counted, cells
         self._columns: dict[int, Indices] = {}  # by BS: each column's place, or -1
         self._is_linked: dict[int, Mask] = {}  # the BS has a matrix for that column
@@ -63,7 +69,7 @@ class Ledger:
 
     def lower_bound_w(self, share: float = 1.0) -> float:
         """The least power for `share` times the targets; inf if that is proven out of reach."""
-        if self.stale or not self.duals.any():
+        if self.stale or self._value(self.duals) <= 0:
             return 0.0
         # Any duals give a bound. Under a high price, the largest in use give the better one.
         held_w, largest_w = (
@@ -74,7 +80,7 @@ class Ledger:
 
     def most_share(self) -> float:
         """A bound on the share of the targets that any design within the caps could give to all."""
-        if self.stale or not self.duals.any():
+        if self.stale or self._value(self.duals) <= 0:
             return math.inf
         share = max(cell.share for cell in self._cells.values() if cell.user_count)
         surpluses = self._surpluses(share, self.duals)
@@ -102,7 +108,9 @@ class Ledger:
         return np.where(self.duals > 0, duals, 0.0)
 
     def _value(self, duals: Floats) -> float:
-        return math.fsum((duals * self._outline.noise_w).tolist()) * (1 - 1e-15)
+        return math.fsum((duals * self._outline.noise_w).tolist()) * (
+            1 - 1e-15
+        ) - self._charges_w * (1 + 1e-12)
 
     def _surpluses(self, share: float, duals: Floats) -> Floats:
         """Each BS's largest, or 0, for duals that are at least what their own BSs hold.

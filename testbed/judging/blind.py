@@ -19,6 +19,7 @@ from protocol.wire.messages import UserTelemetry
 from testbed.judging.adding_up import Ledger, needed_power_w
 from testbed.judging.assessment import (
     Assessment,
+    Places,
     Snapshot,
     barred_users,
     emitted_to,
@@ -29,6 +30,7 @@ from testbed.judging.assessment import (
     status_of,
     unready,
 )
+from testbed.judging.constraints import are_kept, stated_limits, unkept
 from testbed.judging.readings import NOISY, Claim, Readings, claims
 
 _NAMED_CULPRITS = 3
@@ -71,11 +73,12 @@ class BlindJudge:
             sinr_db=to_db(readings.sinr(emitted.power_w)),
             serving_bs=network.serving_bs,
             admitted=counted,
+            limits=tuple(stated_limits(snapshot)),
         )
         reports = [t for t in snapshot.telemetry.values() if isinstance(t, UserTelemetry)]
         assessment = Assessment(
             result,
-            _mute(snapshot) or unready(snapshot, emitted, counted, numbers),
+            _mute(snapshot) or unready(snapshot, emitted, counted, numbers) or unkept(snapshot),
             network,
             present,
             scenario_has_ended=not any(report.has_events_left for report in reports),
@@ -117,7 +120,7 @@ class BlindJudge:
         result, network, tol = assessment.result, assessment.truth, self._settings.tol
         counted, power_w = result.admitted, result.power_w
         cells = {bs_index(n): t.statement for n, t in snapshot.stations.items() if t.statement}
-        ledger = Ledger(network, assessment.places, counted, cells, found)
+        ledger = Ledger(network, assessment.places, counted, cells, found, result.limits)
         shares = readings.sinr(power_w)[counted] / network.sinr_target[counted]
         is_max_min = self._settings.objective == "max-min"
         aim = max(float(shares.min()), 1e-30) if is_max_min else 1.0
@@ -128,7 +131,7 @@ class BlindJudge:
         if not is_exact and math.isinf(result.lower_bound_w):  # which holds for them alone
             result = replace(result, lower_bound_w=0.0)
         if is_exact and not (is_max_min or self._settings.admit):
-            asked = _asked(found, assessment)
+            asked = _asked(found, assessment), [use.bound_w for use in result.limits]
             if math.isinf(result.lower_bound_w):
                 self._proof = asked, ledger.duals
             if (settled or seek_proof) and self._proof is not None and self._proof[0] == asked:
@@ -144,9 +147,13 @@ class BlindJudge:
             user = network.user_label(int(unmeasured[0]))
             reason = f"user {user} has no fresh measurement of what is on air"
         elif readings.are_noisy(counted, tol):
-            status, reason = readings.noisy_status(snapshot, counted, tol, settled=settled)
+            status, reason = readings.noisy_status(
+                snapshot, counted, result.limits, tol, settled=settled
+            )
         else:
-            certificate = _certificate(result, network, ledger, readings, tol, settled)
+            certificate = _certificate(
+                result, network, assessment.places, snapshot, ledger, readings, tol, settled
+            )
             status, reason = status_of(certificate, settled, is_max_min=is_max_min)
             if ledger.stale and not certificate.optimal:
                 reason = ledger.stale
@@ -172,7 +179,14 @@ def _mute(snapshot: Snapshot) -> str:
 
 
 def _certificate(
-    result: Result, network: Problem, ledger: Ledger, readings: Readings, tol: float, settled: bool
+    result: Result,
+    network: Problem,
+    places: Places,
+    snapshot: Snapshot,
+    ledger: Ledger,
+    readings: Readings,
+    tol: float,
+    settled: bool,
 ) -> Certificate:
     """What users measure shows that the targets are met, and the duals that no less would do."""
     users = np.flatnonzero(result.admitted)
@@ -182,7 +196,9 @@ def _certificate(
     is_max_min = result.margin_bound_db is not None
     if not sinr.all() or not (is_max_min or (np.abs(sinr / targets - 1) <= tol).all()):
         return failed
-    if (ledger.by_bs_w(result.power_w) > ledger.caps_w * (1 + 1e-14)).any():
+    if (ledger.by_bs_w(result.power_w) > ledger.caps_w * (1 + 1e-14)).any() or not are_kept(
+        result.limits
+    ):
         return failed
     received_w = ledger.gains()[users][:, users].multiply(power_w).tocsr()
     signal_w = received_w.diagonal()
@@ -199,9 +215,16 @@ def _certificate(
         return failed
     needed_w, upper_w = np.zeros(network.user_count), float(needs_w.sum())
     needed_w[users] = needs_w
+    by_bs_w = {
+        bs_index(name): np.array(
+            [needed_w[places[u]] if u in places else 0.0 for u in station.users]
+        )
+        for name, station in snapshot.stations.items()
+    }
     is_optimal = bool(
         (reported >= targets * (1 - tol)).all()
         and (ledger.by_bs_w(needed_w) <= ledger.caps_w * (1 + CAP_SLACK)).all()
+        and are_kept(stated_limits(snapshot, by_bs_w), CAP_SLACK)
         and np.ptp([total_w, upper_w, lower_w]) <= tol * lower_w < math.inf
     )
     return Certificate(total_w, lower_w, upper_w, sinr, feasible=True, optimal=is_optimal)

@@ -1,16 +1,18 @@
 """Judges what the nodes say they transmit against the true channels."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from cellbeam.arrays import Floats, Mask, to_db
+from cellbeam.arrays import Floats, Mask, from_db, to_db
 from cellbeam.certificate.bounds import Certificate, certify, lower_bound_w
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB, MarginCertificate, at_margin, certify_margin
+from cellbeam.certificate.usage import limit_uses
+from cellbeam.constraints import KINDS
 from cellbeam.problem import Problem, derived
-from cellbeam.result import Result, Status
+from cellbeam.result import LimitUse, Result, Status
 from cellbeam.scenarios.antenna_errors import with_antenna_errors
 from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
@@ -31,6 +33,7 @@ from testbed.judging.assessment import (
     status_of,
     unready,
 )
+from testbed.judging.constraints import stated_prices, unkept
 from testbed.judging.readings import NOISY, Readings, claims
 
 
@@ -50,22 +53,30 @@ class Judge:
         expected = remaining & ~barred_users(truth, places, snapshot)
         emitted = emitted_to(truth, places, snapshot, expected)
         users = np.flatnonzero(expected)
-        margin = None
+        margin, (cap_prices, charges) = None, stated_prices(truth, snapshot)
+        limits = limit_uses(truth, emitted.beams, emitted.power_w, cap_prices, charges)
         if self._settings.objective == "max-min" and users.size:
-            certificate, margin = _certify_max_min(truth, emitted, expected, settled)
+            certificate, margin = _certify_max_min(truth, emitted, expected, charges, settled)
         else:
-            certificate = self._certify(truth, emitted, expected)
+            certificate = self._certify(truth, emitted, expected, limits)
         sinr = np.zeros(truth.user_count)
         sinr[users] = certificate.sinr
         status: Status = "not_converged"
         accuracy_db = None
-        if is_ready := not (reason := unready(snapshot, emitted, expected, numbers)):
+        reason = unready(snapshot, emitted, expected, numbers) or unkept(snapshot, truth)
+        if is_ready := not reason:
             status, reason = status_of(certificate, settled, is_max_min=margin is not None)
             readings, tol = Readings.of(claims(snapshot), places), self._settings.tol
             if readings.are_noisy(expected, tol):
-                status, reason = readings.noisy_status(snapshot, expected, tol, settled=settled)
+                status, reason = readings.noisy_status(
+                    snapshot, expected, limits, tol, settled=settled
+                )
             differing = expected & readings.differ(emitted.power_w, sinr, tol)
-            if differing.any() and (status == "not_converged" or reason == NOISY):
+            # The channels lack an emulated outsider, so there the users' word must do.
+            if self._settings.interferer_db and reason == NOISY:
+                aims = truth.sinr_target * from_db(margin.margin_db if margin else 0.0)
+                accuracy_db = readings.accuracy_db(expected, emitted.power_w, aims)
+            elif differing.any() and (status == "not_converged" or reason == NOISY):
                 status = "not_converged"
                 reason = _mismatch(truth, differing, readings.sinr(emitted.power_w), sinr)
             elif reason == NOISY:
@@ -83,6 +94,7 @@ class Judge:
             admitted=expected,
             target_margin_db=margin.margin_db if margin else None,
             margin_bound_db=margin.bound_db if margin else None,
+            limits=limits,
         )
         seek_proof &= status == "not_converged" and snapshot.silent == snapshot.gone
         seek_proof &= not snapshot.twins and margin is None
@@ -102,8 +114,7 @@ class Judge:
             return self._with_estimation_cost(assessment, key)
         # Under admission control only a network that can serve nobody at all is infeasible.
         in_doubt = not users.size or (
-            not self._settings.admit
-            and (math.isinf(certificate.upper_bound_w) or truth.max_power_w is not None)
+            not self._settings.admit and (math.isinf(certificate.upper_bound_w) or bool(limits))
         )
         if seek_proof and in_doubt and (proof := self._infeasibility_proof(truth, present, key)):
             return _as_infeasible(assessment, proof)
@@ -164,11 +175,15 @@ class Judge:
                         serving_bs[user] = bs
         states = [timeline.state(user, time_s) for user, time_s in enumerate(times_s)]
         truth = derived(self._channels_at(states), serving_bs=serving_bs)
+        if any(0 in self._hosts.get(name, ()) for name in snapshot.gone):  # with what it hosted
+            truth = derived(
+                truth, **{k: None for kind in KINDS if not kind.is_own for k in kind.keys}
+            )
         if ordered_db:
             targets_db = enumerate(truth.sinr_target_db.tolist())
             truth = truth.with_targets([ordered_db.get(user, db) for user, db in targets_db])
         present = np.array([state.present for state in states])
-        return truth, present, ended, (states, serving_bs.tolist(), ordered_db)
+        return truth, present, ended, (states, serving_bs.tolist(), ordered_db, snapshot.gone)
 
     def _channels_at(self, states: list[UserState]) -> Problem:
         if self._channels is None or self._channels[0] != states:
@@ -176,12 +191,14 @@ class Judge:
             self._channels = states, with_antenna_errors(problem, self._settings)
         return self._channels[1]
 
-    def _certify(self, truth: Problem, emitted: Emitted, users: Mask) -> Certificate:
+    def _certify(
+        self, truth: Problem, emitted: Emitted, users: Mask, limits: Sequence[LimitUse]
+    ) -> Certificate:
         if not users.any():
             return Certificate(0.0, 0.0, 0.0, np.empty(0), feasible=True, optimal=True)
         problem = truth if users.all() else truth.with_users(users)
         state = emitted.beams[users], emitted.power_w[users], emitted.duals[users]
-        return certify(problem, *state, self._settings.tol)
+        return certify(problem, *state, self._settings.tol, limits=limits)
 
     def _central(self, truth: Problem, users: Mask, key: object) -> Result:
         key = key, users.tolist()
@@ -192,12 +209,16 @@ class Judge:
 
 
 def _certify_max_min(
-    truth: Problem, emitted: Emitted, users: Mask, settled: bool
+    truth: Problem, emitted: Emitted, users: Mask, charges: Floats, settled: bool
 ) -> tuple[Certificate, MarginCertificate]:
     problem, duals = truth if users.all() else truth.with_users(users), emitted.duals[users]
-    margin = certify_margin(problem, emitted.beams[users], emitted.power_w[users], duals)
+    margin = certify_margin(problem, emitted.beams[users], emitted.power_w[users], duals, charges)
     total_w, is_heard = float(emitted.power_w.sum()), math.isfinite(margin.margin_db)
-    least_w = lower_bound_w(at_margin(problem, margin.margin_db), duals) if is_heard else 0.0
+    least_w = (
+        lower_bound_w(at_margin(problem, margin.margin_db), duals, charges=charges)
+        if is_heard
+        else 0.0
+    )
     # A network that is still improving is given the round or two that it needs to be well inside.
     is_optimal = margin.gap_db <= (OPTIMAL_GAP_DB if settled else OPTIMAL_GAP_DB / 2)
     is_feasible = is_heard and margin.within_caps
@@ -214,6 +235,7 @@ def _as_infeasible(assessment: Assessment, proof: Result) -> Assessment:
         status="infeasible",
         lower_bound_w=math.inf,
         duals=assessment.result.duals if nodes_prove_it else proof.duals,
+        limits=assessment.result.limits if nodes_prove_it else _repriced(assessment.result, proof),
         admitted=assessment.present,
         target_margin_db=proof.target_margin_db,
         conflict_users=proof.conflict_users,
@@ -224,6 +246,12 @@ def _as_infeasible(assessment: Assessment, proof: Result) -> Assessment:
         reason="no beams and powers can meet these targets",
         duals_by="nodes" if nodes_prove_it else "monitor",
     )
+
+
+def _repriced(result: Result, proof: Result) -> tuple[LimitUse, ...]:
+    """A proof is its duals together with its prices."""
+    prices = {use.label: use.price for use in proof.limits}
+    return tuple(replace(use, price=prices.get(use.label, 0.0)) for use in result.limits)
 
 
 def _as_overloaded(assessment: Assessment) -> Assessment:

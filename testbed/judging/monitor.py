@@ -195,7 +195,7 @@ class Monitor(Node):
             noisy = [said for said in report.statements or () if said.error_db or said.averaging]
             ordered = [(s.user, s.sinr_target_db) for s in report.statements or () if s.ordered]
             return report.users, report.serving_bs, next_change_s, report.twins, noisy, ordered
-        flags = report.settled, report.barred, report.deciding, report.twins
+        flags = report.settled, report.barred, report.deciding, report.twins, report.limits
         return report.users, report.power_w, report.beams, report.duals, flags
 
     def _is_cut_off(self, station: BsTelemetry, silent: Sequence[str]) -> bool:

@@ -1,16 +1,18 @@
 """What the users say that they measure, and whether that is of the air as it now is."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cellbeam.arrays import Floats, Mask, to_db
-from cellbeam.result import Status
+from cellbeam.result import LimitUse, Status
 from protocol.peers import bs_index
 from protocol.wire.messages import UserTelemetry
 from protocol.wire.statements import UserStatement, unpack_pairs
 from testbed.judging.assessment import Places, Snapshot, is_overloaded
+from testbed.judging.constraints import are_kept
 
 NOISY = "the measurements are noisy, so the targets are met only as closely as they can tell"
 # A node acts on a gain or an interference that is six standard errors out, and there are two.
@@ -85,7 +87,13 @@ class Readings:
         return float((apart_db + _QUOTED_STANDARD_ERRORS * self.error_db[users]).max())
 
     def noisy_status(
-        self, snapshot: Snapshot, users: Mask, tol: float, *, settled: bool
+        self,
+        snapshot: Snapshot,
+        users: Mask,
+        limits: Sequence[LimitUse],
+        tol: float,
+        *,
+        settled: bool,
     ) -> tuple[Status, str]:
         """`feasible` once every user has averaged enough, and gets the power that it asks for."""
         if self.is_averaging[users].any():
@@ -93,6 +101,7 @@ class Readings:
         slack_db = min(_GRANTED_STANDARD_ERRORS * self.error_db[users].max(), 100.0)
         slack = max(tol, 10 ** (slack_db / 10) - 1)
         is_granted = all(station.unmet_demand <= slack for station in snapshot.stations.values())
+        is_granted &= are_kept(limits)
         if settled and is_granted and self.is_current[users].all() and not is_overloaded(snapshot):
             return "feasible", NOISY
         return "not_converged", "the powers have not settled on the targets"

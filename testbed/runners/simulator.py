@@ -9,6 +9,7 @@ from random import Random
 from typing import Any
 
 from bsnode.node import BaseStation
+from cellbeam.constraints import own_constraints
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
 from protocol.node import Effects, Node
@@ -17,7 +18,7 @@ from protocol.transport.driver import Tap
 from protocol.transport.impairment import backhaul_delay_s
 from protocol.wire import codec
 from protocol.wire.messages import Frame, Matrix, Packet, Transmission, slot_of
-from testbed.deploy.plan import cap_w, directory, fitted_settings
+from testbed.deploy.plan import cap_w, directory, fitted_settings, own_limits, script_of
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 from usernode.node import UserNode
@@ -179,10 +180,11 @@ class Simulation:
         )
         if peer.role == "bs":
             antennas = int(timeline.problem.bs_antennas[bs_index(name)])
-            max_power_w = cap_w(timeline.problem, name)
-            return BaseStation(name, settings, self.directory, seed, antennas, max_power_w)
+            given = name, settings, self.directory, seed, antennas, cap_w(timeline.problem, name)
+            own = own_constraints(own_limits(timeline.problem, name), bs_index(name), antennas)
+            return BaseStation(*given, constraints=own)
         if peer.users:
-            script = timeline.with_users(peer.users)
+            script = script_of(timeline, peer.users)
             return UserNode(name, settings, self.directory, seed, peer.users, script)
         truth, names = None if settings.blind else timeline, timeline.problem.user_names
         return Monitor(settings, self.directory, seed, truth, cost_share=0.02, user_names=names)

@@ -26,8 +26,8 @@ def corrections(averager, errors):
 def test_noise_alone_calls_for_no_correction(seed):
     averager = Averager(1e-6)
     assert not corrections(averager, np.random.default_rng(seed).normal(0, 0.2, 20_000)).any()
-    # It holds the last 11,809 of them. Its estimate of their variance errs on the safe side.
-    assert 0.95 < math.sqrt(averager.variance) / (0.2 / math.sqrt(11_809)) < 1.5
+    # It holds the last 16,383 of them. Its estimate of their variance errs on the safe side.
+    assert 0.95 < math.sqrt(averager.variance) / (0.2 / math.sqrt(16_383)) < 1.5
 
 
 @pytest.mark.parametrize(("step", "within"), [(10, 5), (3, 40), (-1, 300), (0.3, 3000)])
