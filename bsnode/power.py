@@ -131,6 +131,7 @@ class PowerThread:
         cap_w, part_w = self._room_w(served, power_w)
         error = max((demand.error or 0.0 for demand in demands.values()), default=0.0)
         self.is_short = total_w > cap_w * (1 + max(error, self._settings.tol / 10))
+        self.is_short |= served.aim.share == 1 and total_w > part_w * (1 + max(error, 1e-3))
         self.is_short |= bool((power_w >= self._most_w(own)).any())
         self.is_held = budget_w < min(total_w, cap_w)
         budget_w = self._slewed_w(min(budget_w, cap_w, part_w, total_w * (1 + 2e-13)), own, now_s)

@@ -16,6 +16,7 @@ _MEMORY = 2**14  # readings
 _MOST_COHERENCE_S = 2.0  # unless the node is told
 _LONGEST_BLOCK = 8.0  # coherence times
 _EXACT_RUN = 3  # of equal errors, that show a radio to have no noise
+_SWITCHING = 4  # alarms that each undo the last, after which such changes count as fading
 _FIRST_MEAN = 10  # readings
 # For a verdict: so many readings, so many independent ones, and so long.
 _ENOUGH_READINGS, _ENOUGH_SPANS, _ENOUGH_S = 64, 16, 0.64
@@ -41,7 +42,9 @@ class Averager:
         self._until_learning = self._run = 0
         self._correction = self._doubt = 0.0  # and its variance
         self._sums = deque([0.0], maxlen=_MEMORY)  # of the raw errors, since the last alarm
-        self._count = 0
+        self._count = self._reversals = 0
+        self._last_jump = 0.0
+        self.alarm_size = 0  # the readings behind an alarm that the last one raised
         self._refine_at = _FIRST_MEAN
 
     @property
@@ -59,24 +62,42 @@ class Averager:
     def variance_at_verdict(self) -> float:
         return self._fluctuation.of_mean(self._enough) + self._rounding**2 / 3
 
-    def add(self, error: float, now_s: float, *, is_repeat: bool, step: float = 0.0) -> float:
+    def add(
+        self, error: float, now_s: float, *, is_repeat: bool, step: float = 0.0, waits: bool = False
+    ) -> float:
         """Returns the correction to make now, mostly 0. A repeat measured the same as the last.
 
         `error` is what the corrections so far have left, and `step` is the radio's resolution.
+        With `waits`, noisy readings are only gathered.
         """
         raw, before, self._step = error + self._correction, self._correction, step
         self._times_s.append(now_s)
         self._learn(raw, is_repeat)
-        self._count += 1
+        self._count, self.alarm_size = self._count + 1, 0
         self._sums.append(self._sums[-1] + raw)
         if self._is_exact:
             self._sums, self.has_enough = deque([0.0, raw], _MEMORY), True
             self._correction = self._beyond_rounding(raw)
-        elif self._fluctuation.is_known:
+        elif self.is_known and not waits:
             self._follow()
         if abs(self._correction - before) <= self._least:
             self._correction = before
         return self._correction - before
+
+    def restart(self, size: int) -> float:
+        """Corrects by the mean of so many readings, and averages afresh. Returns the change."""
+        if self._is_exact or not (size := min(size, len(self._sums) - 1)):
+            return 0.0
+        before, self._correction = self._correction, self._beyond_rounding(self._mean(size))
+        self._sums, self._count, self.has_enough = deque([0.0], _MEMORY), 0, False
+        self._doubt = self._fluctuation.of_mean(size)
+        self._refine_at = _FIRST_MEAN * 2 ** max(math.ceil(math.log2(size / _FIRST_MEAN)), 0)
+        return self._correction - before
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it can tell a fade from a change."""
+        return self._is_exact or self._fluctuation.is_known
 
     @property
     def _rounding(self) -> float:
@@ -118,9 +139,12 @@ class Averager:
         times_s = self._times_s
         self._period_s = max((times_s[-1] - times_s[0]) / max(len(times_s) - 1, 1), 1e-6)
         longest = min(self._longest_s / self._period_s, _MEMORY / 16)
-        if found := learned(history, changes, longest, self._step):
-            was_known = self._fluctuation.is_known and self.has_enough
-            self._fluctuation = found._replace(is_known=found.is_known or was_known)
+        # Learning from a network that is still answering a real change would hide the next.
+        was_known = self._fluctuation.is_known
+        is_patient = was_known and self._reversals < _SWITCHING
+        if found := learned(history, changes, longest, self._step, is_patient=is_patient):
+            is_settled = was_known and (self.has_enough or self._doubt > 0)
+            self._fluctuation = found._replace(is_known=found.is_known or is_settled)
 
     def _follow(self) -> None:
         noise, count = self._fluctuation, len(self._sums) - 1
@@ -131,18 +155,21 @@ class Averager:
             variance, mean = noise.of_mean(size), self._mean(size)
             apart = max(abs(mean - self._correction) - self._rounding, 0.0)
             if apart**2 > max(bar * (variance + self._doubt), self._least**2):
-                self._correction, self._doubt = self._beyond_rounding(mean), variance
-                self._sums, self._count, self.has_enough = deque([0.0], _MEMORY), 0, False
-                self._refine_at = _FIRST_MEAN * 2 ** max(
-                    math.ceil(math.log2(size / _FIRST_MEAN)), 0
+                jump, self.alarm_size = self.restart(size), size
+                self._reversals, self._last_jump = (
+                    self._reversals + (jump * self._last_jump < 0),
+                    jump,
                 )
                 return
             size *= 2
         # Each time that the readings since the alarm have doubled, their mean is worth taking.
         is_first_verdict = not self.has_enough and self._count >= self._enough
         if self._count >= self._refine_at or is_first_verdict:
+            self._reversals *= self._count < _MEMORY / 4
             self._refine_at, mean = 2 * self._count, self._beyond_rounding(self._mean(count))
-            if self._correction or self._is_doubtful:
+            # Once there is a verdict, a correction within its error is no news.
+            is_news = (mean - self._correction) ** 2 > 4 * noise.of_mean(count) * self.has_enough
+            if is_news and (self._correction or self._is_doubtful):
                 self._doubt = noise.of_mean(count)
                 is_real = self._is_doubtful or mean**2 > _SIGNIFICANT**2 * self._doubt
                 self._correction = mean * is_real

@@ -28,12 +28,17 @@ class Fluctuation(NamedTuple):
 
 
 def learned(
-    errors: Sequence[float], changes: Sequence[int], longest: float, step: float
+    errors: Sequence[float],
+    changes: Sequence[int],
+    longest: float,
+    step: float,
+    *,
+    is_patient: bool,
 ) -> Fluctuation | None:
     """None if there are too few. Errors that outlast `longest` readings count as real changes.
 
     `changes` counts the changes of the air up to each reading, since those move the errors too.
-    `step` is the radio's resolution.
+    `step` is the radio's resolution. With `is_patient`, it learns only from an air at rest.
     """
     sums, counts = np.cumsum(np.append(0.0, errors)), np.array(changes)
     allan: list[float] = []
@@ -42,7 +47,7 @@ def learned(
         jumps = (sums[2 * size :] - 2 * sums[size:-size] + sums[: -2 * size]) / size
         if is_still.sum() >= _BLOCKS // 2 * size:
             jumps = jumps[is_still]
-        elif len(errors) < _RESTLESS * size:
+        elif is_patient or len(errors) < _RESTLESS * size:
             break
         squares = jumps**2
         median = np.partition(squares, len(squares) // 2)[len(squares) // 2]

@@ -12,7 +12,12 @@ class Protection:
         self.limits: tuple[SharedLimit, ...] = ()  # with no matrices
         by_bs: dict[int, list[SharedLimit]] = {}
         for each in (c for c in problem.constraints.constraints if c.bs is None):
-            scale, stations = each.scale, tuple(each.terms)
+            # Prices stay within a BS's range if the bound is about as large as the powers are.
+            lone_w = (
+                problem.sinr_target * problem.noise_w / problem.links.own_gains(problem.serving_bs)
+            )
+            scale = float(np.clip(each.bound_w / lone_w.sum(), 1e-4 * each.scale, each.scale))
+            stations = tuple(each.terms)
             limit = SharedLimit(
                 key=each.key, bound_w=each.bound_w / scale, scale=scale, stations=stations
             )

@@ -80,10 +80,16 @@ class Track:
             return standing != (False, self.fault)
         steady, step, is_repeat = self.corrected(expected), step_db / _DB, self._repeats(expected)
         errors = math.log(gain / steady.gain), math.log(heard_w / steady.interference_w)
+        own, other = self._gain, self._interference
+        # What weakens the signal often weakens the interference too. To correct one alone could
+        # make the targets look out of reach, and drive the powers up until the other followed.
+        waits = not (own.is_known and other.is_known)
         gain_step, heard_step = (
-            averager.add(error, now_s, is_repeat=is_repeat, step=step)
-            for averager, error in zip((self._gain, self._interference), errors, strict=True)
+            averager.add(error, now_s, is_repeat=is_repeat, step=step, waits=waits)
+            for averager, error in zip((own, other), errors, strict=True)
         )
+        gain_step += own.restart(other.alarm_size)
+        heard_step += other.restart(own.alarm_size)
         self._gain_factor *= math.exp(gain_step)
         if heard_step:
             # A factor above 1 would grow with the powers, and could drive them up for ever.

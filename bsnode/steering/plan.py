@@ -81,8 +81,8 @@ def _whole_plan(state: State, news: News) -> Plan:
     )
     if is_sharing and np.isinf(bounds_w).any():
         most_rise = min(most_rise, tuning.MAX_RISE)
-    # Noise sends prices to and fro, and the way back from MAX_PRICE is long.
-    most = tuning.MAX_RISE if news.view.error and not news.is_max_min else tuning.MAX_PRICE
+    # Higher prices buy nulls that wrong matrices cannot place, and the way back is long.
+    most = tuning.MAX_RISE if news.view.precision and not news.is_max_min else tuning.MAX_PRICE
     lones_w = np.array([s.lone_w / s.user_count for s in model.sheets for _ in range(s.user_count)])
     rise = max(
         float(model.duals @ model.noise_w / (limits.costs(model.stated_prices) @ lones_w)), 1

@@ -21,7 +21,7 @@ HEADROOM = 2.0
 MAX_STEP = math.log(3)
 # At this price the watts of unpriced BSs no longer matter, and doubles still resolve the beams.
 MAX_PRICE = 1e9
-# The most that a price rises in a partial or a noisy view. An overloaded network with no caps
+# The most that a price rises in a partial or corrected view. An overloaded network with no caps
 # likewise spends so many times its interference-free power, which gets within 0.3 dB of the limit.
 MAX_RISE = 1e3
 # In a partial view, a BS bars a user at this price. Higher ones overload its neighbours too.

@@ -1,0 +1,141 @@
+"""Caps on antennas and groups, and protected receivers, in a running network."""
+
+import numpy as np
+import pytest
+
+from cellbeam import Problem, load, solve
+from cellbeam.files.problems import write_npz
+from tests.helpers.commands import cellbeam, cellbeam_json
+from tests.helpers.release import SECOND, with_released_stations
+from tests.helpers.simulations import simulation_of, watch_air
+
+
+def sent(problem, beams, power_w):
+    """`[M, N, N]`: each BS's transmit covariance."""
+    each = np.einsum("u,ui,uj->uij", power_w, beams, beams.conj())
+    return np.array([each[problem.serving_bs == bs].sum(axis=0) for bs in range(problem.bs_count)])
+
+
+def limited(kinds, share=0.8):
+    """`pair`, with each of these kinds of limit at a share of what its free optimum uses."""
+    free = load("pair").with_targets(0)
+    best = solve(free)
+    covariances, more = sent(free, best.beams, best.power_w), {}
+    antenna_w = covariances.diagonal(axis1=1, axis2=2).real
+    if "antenna" in kinds:
+        more["max_antenna_power_w"] = [
+            antenna_w[0].max() * max(share, 0.95) ** 0.5 * share**0.2,
+            1.0,
+        ]
+    if "group" in kinds:
+        more["antenna_group"] = [[-1] * 4, [0, 0, -1, -1]]
+        more["max_group_power_w"] = [[np.inf], [share * antenna_w[1, :2].sum()]]
+    if "protected" in kinds:
+        paths = np.random.default_rng(0).normal(size=(2, 4, 2)).view(complex) * 1e-5
+        heard = paths @ paths.conj().swapaxes(1, 2)
+        more["R_protected"] = heard[:, None]
+        more["max_protected_w"] = share / 2 * np.einsum("mij,mji", heard, covariances).real
+    return Problem(free.R, free.serving_bs, 0, free.noise_w, **more)
+
+
+ALL = ("antenna", "group", "protected")
+
+
+def assert_own_limits_held(air, problem):
+    assert air
+    for _, name, on_air in air:
+        antenna_w, bs = on_air.power_w @ np.abs(on_air.beams) ** 2, int(name[2:])
+        if problem.max_antenna_power_w is not None:
+            assert (antenna_w <= problem.max_antenna_power_w[bs]).all()
+        if problem.antenna_group is not None:
+            in_group_w = antenna_w[problem.antenna_group[bs] == 0].sum()
+            assert in_group_w <= problem.max_group_power_w[bs, 0]
+
+
+def assert_receiver_protected(result, problem):
+    covariances = sent(problem, result.beams, result.power_w)
+    heard_w = np.einsum("mij,mji", problem.R_protected[:, 0], covariances).real
+    assert heard_w <= problem.max_protected_w[0]
+
+
+@pytest.mark.parametrize("blind", [False, True])
+@pytest.mark.parametrize("kinds", [ALL[:1], ALL[1:2], ALL[2:], ALL])
+def test_the_network_finds_the_central_optimum_and_its_prices(kinds, blind):
+    problem = limited(kinds)
+    simulation, best = simulation_of(problem, delay_ms=20, loss=0.1, blind=blind), solve(problem)
+    air, result = watch_air(simulation), simulation.run(5).result
+    assert best.total_power_w > solve(load("pair").with_targets(0)).total_power_w * 1.001
+    assert result.status == "optimal"
+    assert result.total_power_w == pytest.approx(best.total_power_w, rel=2e-4)
+    assert [use.label for use in result.limits] == [use.label for use in best.limits]
+    costs_w = [[use.price * use.bound_w for use in each.limits] for each in (result, best)]
+    assert costs_w[0] == pytest.approx(costs_w[1], abs=0.02 * best.total_power_w)
+    assert_own_limits_held(air, problem)
+    if "protected" in kinds:
+        assert_receiver_protected(result, problem)
+
+
+@pytest.mark.parametrize("blind", [False, True])
+def test_max_min(blind):
+    problem = limited(ALL)
+    problem.max_antenna_power_w = problem.max_antenna_power_w[0, 0]
+    simulation = simulation_of(problem, delay_ms=20, objective="max-min", blind=blind)
+    result, best = simulation.run(5).result, solve(problem, objective="max-min")
+    assert result.status == "optimal"
+    assert result.target_margin_db == pytest.approx(best.target_margin_db, abs=0.01)
+    assert_receiver_protected(result, problem)
+
+
+def test_limits_that_cannot_be_met_are_proven_so_or_cost_a_user():
+    problem = limited(ALL, 0.02)
+    assert simulation_of(problem, delay_ms=20).run(5).result.status == "infeasible"
+    simulation = simulation_of(problem, delay_ms=20, admit=True)
+    air, result = watch_air(simulation), simulation.run(10).result
+    assert result.status == "optimal" and 0 < result.admitted.sum() < problem.user_count
+    assert_own_limits_held(air, problem)
+    assert_receiver_protected(result, problem)
+
+
+def test_with_estimates_and_noise():
+    problem = limited(ALL)
+    simulation = simulation_of(problem, delay_ms=20, pilots=256, measurement_noise_db=1)
+    air, result = watch_air(simulation), simulation.run(5).result
+    assert result.status == "feasible"
+    assert_own_limits_held(air, problem)
+    assert_receiver_protected(result, problem)
+
+
+@pytest.mark.parametrize("settings", [{"lookahead": False}, {"algorithm": "paper"}])
+def test_own_limits_need_no_shared_model(settings):
+    problem = limited(["group"])
+    simulation = simulation_of(problem, **settings)
+    air, result = watch_air(simulation), simulation.run(20).result
+    assert result.status == "optimal"
+    assert_own_limits_held(air, problem)
+
+
+@pytest.mark.parametrize("blind", [False, True])
+def test_an_older_base_station_cannot_protect_a_receiver_and_the_network_says_so(blind):
+    simulation = simulation_of(limited(["protected"], 100), delay_ms=20, blind=blind)
+    with_released_stations(simulation, ["bs1"], SECOND)
+    outcome = simulation.run(1)
+    assert outcome.result.status == "not_converged"
+    assert "bs1 does not keep the limit of protected receiver 0" in outcome.reason
+
+
+def test_own_limits_hold_beside_an_older_base_station():
+    problem = limited(["group"])
+    simulation = simulation_of(problem, delay_ms=20)
+    with_released_stations(simulation, ["bs0"], SECOND)
+    result = simulation.run(30).result
+    assert result.status == "optimal"
+    assert result.total_power_w == pytest.approx(solve(problem).total_power_w, rel=2e-4)
+
+
+def test_real_processes_and_what_cannot_work(tmp_path):
+    write_npz(problem := limited(ALL), path := tmp_path / "limited.npz")
+    report = cellbeam_json("run", path, "--blind")
+    assert report["status"] == "optimal"
+    assert report["total_power_w"] == pytest.approx(solve(problem).total_power_w, rel=2e-4)
+    done = cellbeam("simulate", path, "--algorithm", "paper")
+    assert done.returncode == 2 and "a protected receiver needs" in done.stderr
