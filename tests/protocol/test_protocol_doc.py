@@ -23,7 +23,12 @@ SECTIONS = dict(re.findall(r"^#+ `?(.*?)`?\n(.*?)(?=^#|\Z)", PAGE, re.MULTILINE 
 FRAMES, MESSAGES = get_args(messages.Frame), get_args(messages.Message)
 
 
-SHARED_PARTS = {"Sheet": "sheet", "UserStatement": "A user's statement"}
+SHARED_PARTS = {
+    "Sheet": "sheet",
+    "UserStatement": "A user's statement",
+    "SharedLimit": "A shared limit",
+    "Loads": "Loads",
+}
 
 
 def blocks(label):
