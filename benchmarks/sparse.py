@@ -60,7 +60,9 @@ def sparse_drop(seed, cells, kind):
     prices[busiest[: round(CAPPED_SHARE * cells)]] = PRICE
     uplink = Uplink(problem, prices)
     design = descend(uplink, first_design(uplink), 1e-12)
-    priced_w = bs_power_w(problem, Point(uplink.fixed(design.gains), design.duals).power_w)
+    priced_w = bs_power_w(
+        problem, Point(uplink.fixed(design.beams, design.gains), design.duals).power_w
+    )
     return derived(problem, max_power_w=np.where(prices > 1, priced_w, np.inf))
 
 

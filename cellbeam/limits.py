@@ -1,6 +1,6 @@
 """The range of input that Cellbeam accepts, from files and from peers alike."""
 
-MAX_ANTENNAS = 256
+MAX_ANTENNAS = 1024
 MAX_BASE_STATIONS = 1024
 MAX_USERS = 8192
 MAX_ARRAY_BYTES = 2 * 1024**3  # of the links, as double-precision complex numbers

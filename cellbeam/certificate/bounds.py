@@ -199,12 +199,16 @@ def lower_bound_w(
             return 0.0
     is_clear = value >= _LEAST_NET * asked
     surplus = Surplus.of(problem, duals, charges)
+    bound_w = _bound_w(problem, value, surplus, is_clear=is_clear)
+    if bound_w < math.inf and surplus.rounding.max() > tol / 10 * surplus.at_most.max():
+        surplus = Surplus.of(problem, duals, charges, extended=True)
+        return _bound_w(problem, value, surplus, is_clear=is_clear)
+    return bound_w
+
+
+def _bound_w(problem: Problem, value: float, surplus: Surplus, *, is_clear: bool) -> float:
     if is_clear and surplus.absent.all():
         return math.inf
-    if surplus.rounding.max() > tol / 10 * surplus.at_most.max():
-        surplus = Surplus.of(problem, duals, charges, extended=True)
-        if is_clear and surplus.absent.all():
-            return math.inf
     caps_w, most = most_power_w(problem), float(surplus.at_most.max())
     if not (capped := np.isfinite(caps_w)).any():
         return value / most if most > 0 else math.inf

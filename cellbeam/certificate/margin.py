@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, Mask, to_db
+from cellbeam.arrays import Complexes, Floats, Mask, from_db, to_db
 from cellbeam.certificate.bounds import lower_bound_w
 from cellbeam.certificate.rounding import cautious_gains
 from cellbeam.certificate.surplus import Surplus
@@ -67,7 +67,9 @@ def _proven_gap_db(
     problem: Problem, duals: Floats, charges: Floats | None, margin_db: float
 ) -> float:
     def is_proven(gap_db: float) -> bool:
-        return proof_from(at_margin(problem, margin_db + gap_db), duals, charges) is not None
+        harder = at_margin(problem, margin_db + gap_db)
+        tries = _leaving_a_rest(problem, duals, charges, float(from_db(-gap_db / 10)))
+        return any(proof_from(harder, duals, each) is not None for each in tries)
 
     low_db, high_db = _LEAST_GAP_DB, OPTIMAL_GAP_DB * (1 - 1e-6)
     if not is_proven(high_db):
@@ -78,6 +80,16 @@ def _proven_gap_db(
         middle_db = math.sqrt(low_db * high_db)
         low_db, high_db = (low_db, middle_db) if is_proven(middle_db) else (middle_db, high_db)
     return high_db
+
+
+def _leaving_a_rest(
+    problem: Problem, duals: Floats, charges: Floats | None, share: float
+) -> list[Floats | None]:
+    """At the best balance the charges take all that the duals ask, and a proof needs a rest."""
+    if charges is None or not (charged := charges @ problem.constraints.bounds_w) > 0:
+        return [None]
+    most = float(duals @ problem.noise_w / charged)
+    return [charges * (share * scale) for scale in ([1.0, most] if most > 1.001 else [most])]
 
 
 def proof_from(problem: Problem, duals: Floats, charges: Floats | None) -> Floats | None:

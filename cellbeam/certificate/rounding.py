@@ -19,10 +19,10 @@ EXTENDED_EPSILON = float(np.finfo(np.longdouble).eps)
 
 def cautious_gains(problem: Problem, beams: Complexes, *, extended: bool = False) -> Matrix:
     """`network_gains` of unit beams, with each signal at its least and interference at its most."""
-    blur = _blur(problem, extended=extended)
+    share = blur(problem, extended=extended)
     links, serving_bs = problem.links, problem.serving_bs
-    gains = network_gains(links, serving_bs, beams, blur, extended=extended)
-    own_blur = 2 * blur * links.own_gains(serving_bs)
+    gains = network_gains(links, serving_bs, beams, share, extended=extended)
+    own_blur = 2 * share * links.own_gains(serving_bs)
     if extended:
         gains *= 1 + 2 * EPSILON
         own_blur += 4 * EPSILON * gains.diagonal()
@@ -45,7 +45,7 @@ def needed_power(
         sent_w = np.bincount(problem.serving_bs, needed_w, problem.bs_count)
         table, own_w = problem.links.table, needed_w * problem.links.own_gains(problem.serving_bs)
         heard_w = np.bincount(table.user, sent_w[table.bs] * table.gain, len(beams))
-        extra_w = _blur(problem) * (heard_w + own_w / problem.sinr_target)
+        extra_w = blur(problem) * (heard_w + own_w / problem.sinr_target)
         if (extra_w <= tol / 10 * problem.noise_w).all():
             return gains, needed_w
     plain = network_gains(problem.links, problem.serving_bs, beams)
@@ -62,7 +62,7 @@ def _exact_power_w(problem: Problem, gains: Matrix, guess_w: Floats | None = Non
     return Coupling.of(gains, problem.sinr_target, problem.noise_w).fixed_point(guess_w)
 
 
-def _blur(problem: Problem, *, extended: bool = False) -> float:
+def blur(problem: Problem, *, extended: bool = False) -> float:
     """The rounding error of a gain, as a share of the trace of its link."""
     units = 2 + math.sqrt(problem.antenna_count)
     # In plain precision the allowance is added before the sum, and is itself rounded.

@@ -10,7 +10,7 @@ import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats, Mask, adjoint, traces
 from cellbeam.certificate.rounding import EXTENDED_EPSILON
-from cellbeam.maths import packed
+from cellbeam.maths import low_rank, packed
 from cellbeam.maths.gains import cells, even_cell_size, flat
 from cellbeam.maths.links import Group
 from cellbeam.maths.pencil import top_eigenvalues
@@ -41,12 +41,14 @@ class Surplus:
         own_weights, count = duals / problem.sinr_target, len(duals)
         whole = cls(np.empty(count), np.empty(count), np.empty(count, dtype=bool))
         for group in problem.links.groups(problem.serving_bs):
-            differences = _differences(problem, group, duals, extended=extended)
-            if charges is not None and charges.any():
-                exact: Floats = charges.astype(differences.real.dtype)
-                differences -= penalties(problem, exact, group)[group.owner]
-            weights = own_weights[group.users]
-            part = cls._of(differences, group.signals, weights, count, extended=extended)
+            part = None if extended else cls._of_factors(problem, group, duals, charges)
+            if part is None:
+                differences = _differences(problem, group, duals, extended=extended)
+                if charges is not None and charges.any():
+                    exact: Floats = charges.astype(differences.real.dtype)
+                    differences -= penalties(problem, exact, group)[group.owner]
+                weights = own_weights[group.users]
+                part = cls._of(differences, group.signals, weights, count, extended=extended)
             whole.at_most[group.users], whole.absent[group.users] = part.at_most, part.absent
             whole.rounding[group.users] = part.rounding
         return whole
@@ -78,6 +80,28 @@ class Surplus:
             if surplus.rounding.max() <= tol / 10 * np.abs(surplus.at_most).max():
                 break
         return surplus
+
+    @classmethod
+    def _of_factors(
+        cls, problem: Problem, group: Group, duals: Floats, charges: Floats | None
+    ) -> "Surplus | None":
+        """None unless the links have a low rank, and rounding hides no sign."""
+        links, own_weights = problem.links, duals / problem.sinr_target
+        if not links.factors:
+            return None
+        sums = links.weighted_sums(duals, group.stations)
+        if charges is not None:
+            sums += penalties(problem, charges, group)
+        weights, tops = own_weights + duals, np.empty(len(duals))
+        for place, users, signals in links.own_factors(group):
+            tops[users] = low_rank.top_of_differences(signals, weights[users], sums[place])
+        gains, top = traces(group.signals), tops[group.users]
+        units = 4 + len(duals) ** 0.5 / 2 + sums.shape[-1] ** 0.5  # the last is for the factors
+        blur = units * EPSILON * (weights[group.users] * gains + traces(sums)[group.owner])
+        own_terms = own_weights[group.users] * gains
+        at_most = np.minimum(top + blur, own_terms * (1 + 4 * EPSILON))
+        absent = at_most <= NEGLIGIBLE * own_terms
+        return None if (~absent & (top <= blur)).any() else cls(at_most, blur, absent)
 
     @classmethod
     def _of(

@@ -53,6 +53,16 @@ def beam_gains(matrices: Complexes, beams: Complexes) -> Floats:
     return np.maximum(flat(matrices) @ flat_outer(beams).T, 0.0)
 
 
+def own_forms(matrices: Complexes, owner: Indices, beams: Complexes) -> Floats:
+    """`wᴴ matrices[owner] w` for each beam."""
+    if beams.shape[1] < _MANY_ANTENNAS:
+        return np.asarray(np.vecdot(beams, (matrices[owner] @ beams[:, :, None])[:, :, 0]).real)
+    forms = np.empty(len(beams))
+    for index, own in cells(owner):
+        forms[own] = np.vecdot(beams[own], beams[own] @ matrices[index].T).real
+    return forms
+
+
 def even_cell_size(serving_bs: Indices, bs_count: int) -> int:
     """The users in each cell, if all have as many and they come cell by cell; otherwise 0."""
     size = len(serving_bs) // bs_count

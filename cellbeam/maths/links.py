@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Indices, traces
+from cellbeam.maths import low_rank
 from cellbeam.maths.gains import cells, weighted_sum
 
 _SMALL_BYTES = 256 * 1024  # up to here one batched product beats a loop, however few links exist
@@ -182,8 +183,30 @@ class Links:
             self._groups = serving_bs.tobytes(), list(self._grouped(serving_bs))
         return self._groups[1]
 
+    @cached_property
+    def factors(self) -> dict[int, Complexes]:
+        """Each block as factors `[C, N, r]`. Empty unless arrays are large and all ranks low."""
+        found, most_rank = {}, low_rank.most_rank(self.most_antennas)
+        for bs, block in self.blocks.items() if most_rank else ():
+            if (factors := low_rank.factors_of(block.matrices, most_rank)) is None:
+                return {}
+            found[bs] = factors
+        return found
+
+    def own_factors(self, group: Group) -> Iterator[tuple[int, Indices, Complexes]]:
+        """For each of its cells: its place in `stations`, its users, and their own links."""
+        members = np.arange(self.user_count)[group.users]
+        for place, at in cells(group.owner):
+            bs, users = int(group.stations[place]), members[at]
+            yield place, users, self.factors[bs][self.blocks[bs].users.searchsorted(users)]
+
     def weighted_sums(self, weights: Floats, stations: Indices) -> Complexes:
         """`Σ_u weights[u] · R[m, u]` for each of a group's stations."""
+        if self.factors:
+            reached = (
+                (weights[self.blocks[bs].users], self.factors[bs]) for bs in stations.tolist()
+            )
+            return np.array([low_rank.weighted_sum(*each) for each in reached])
         if self.stack is not None:
             return weighted_sum(weights, self.stack)
         blocks = (self.blocks[bs] for bs in stations.tolist())

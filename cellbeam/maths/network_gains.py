@@ -3,6 +3,7 @@
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Indices, traces
+from cellbeam.maths import low_rank
 from cellbeam.maths.gains import BLOCK, blocked_product, cells, even_cell_size, flat, flat_outer
 from cellbeam.maths.links import Links
 from cellbeam.maths.sparse import Matrix, sparse_rows
@@ -30,9 +31,14 @@ def network_gains(
         by_beam = (outer @ flat(links.stack).swapaxes(1, 2)).reshape(count, count)
         return np.maximum(by_beam, 0.0, out=by_beam).T
     members = [(bs, np.arange(count)[users]) for bs, users in cells(serving_bs)]
-    gains_of = _extended_gains if extended else _plain_gains
+    factors = {} if extended else links.factors
+    gains_of = low_rank.beam_gains if factors else _extended_gains if extended else _plain_gains
     parts = (
-        (own, block.users, gains_of(block.matrices, beams[own, : links.antennas[bs]], loading))
+        (
+            own,
+            block.users,
+            gains_of(factors.get(bs, block.matrices), beams[own, : links.antennas[bs]], loading),
+        )
         for bs, own in members
         if (block := links.blocks.get(bs))
     )

@@ -44,7 +44,9 @@ class _Search:
         caps_w = problem.max_power_w
         self._fitting = None
         is_capped = caps_w is not None and np.isfinite(caps_w[problem.serving_bs]).all()
-        if caps_w is not None and is_capped and problem.user_count <= _MAX_USERS_FOR_FITTING:
+        # Fitting knows only the BSs' caps.
+        may_fit = not problem.constraints and problem.user_count <= _MAX_USERS_FOR_FITTING
+        if caps_w is not None and is_capped and may_fit:
             self._fitting = Fitting(problem, caps_w)
 
     def thinned(self, users: Mask, keep: int | None = None) -> Mask:
@@ -122,7 +124,7 @@ class _Search:
             design = within_caps(problem, design, _COST_TOL)
         if isinstance(design, Conflict):
             return math.inf
-        return float(Point(uplink.fixed(design.gains), design.duals).power_w.sum())
+        return float(Point(uplink.fixed(design.beams, design.gains), design.duals).power_w.sum())
 
 
 def _with(users: Mask, user: int) -> Mask:

@@ -7,16 +7,18 @@ from typing import get_args
 import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats, Mask, to_db
-from cellbeam.certificate.bounds import bs_power_w, check_tol, lower_bound_w, verdict_of
+from cellbeam.certificate.bounds import check_tol, lower_bound_w, verdict_of
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB, at_margin, certify_margin, require_cap
 from cellbeam.certificate.rounding import needed_power
+from cellbeam.certificate.usage import limit_uses
 from cellbeam.errors import InputError
 from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem, checked
-from cellbeam.result import Objective, Result
+from cellbeam.result import LimitUse, Objective, Result
 from cellbeam.solver.admission import admitted_users
 from cellbeam.solver.caps import ROUNDING_EXCESS, within_caps
 from cellbeam.solver.conflict import conflict_users
+from cellbeam.solver.loads import bounds_w, least_prices, loaded
 from cellbeam.solver.margin import target_margin_db
 from cellbeam.solver.max_min import fairest
 from cellbeam.solver.newton import Conflict, Design, backed_off_duals, descend, first_design
@@ -42,7 +44,7 @@ def solve(
             those admitted. It is `infeasible` only if no user can be served even alone.
         margin: give `target_margin_db` for a feasible problem too.
         objective: with "max-min", give every user the largest common share of its target that
-            the caps allow, whether that is more or less than the target.
+            the limits allow, whether that is more or less than the target.
         conflict: if it is infeasible, find `conflict_users`, which takes most of the time then.
         progress: called now and then with a line that says how far the work has come.
 
@@ -85,9 +87,9 @@ def check_objective(problem: Problem, objective: Objective, *, admit: bool) -> N
 
 
 def _max_min(problem: Problem, progress: Progress) -> Result:
-    assert problem.max_power_w is not None
-    found = fairest(problem, problem.max_power_w, progress)
-    verdict = certify_margin(problem, found.beams, found.power_w, found.duals)
+    found = fairest(problem, progress)
+    charges = found.prices[problem.bs_count :]
+    verdict = certify_margin(problem, found.beams, found.power_w, found.duals, charges)
     return Result(
         status="optimal" if verdict.gap_db <= OPTIMAL_GAP_DB else "feasible",
         lower_bound_w=lower_bound_w(at_margin(problem, verdict.margin_db), found.duals),
@@ -99,7 +101,19 @@ def _max_min(problem: Problem, progress: Progress) -> Result:
         admitted=np.ones(problem.user_count, dtype=bool),
         target_margin_db=verdict.margin_db,
         margin_bound_db=verdict.bound_db,
+        limits=_uses(problem, found.beams, found.power_w, found.prices),
     )
+
+
+def _uses(
+    problem: Problem, beams: Complexes, power_w: Floats, prices: Floats
+) -> tuple[LimitUse, ...]:
+    """`prices` is the ν of each limit. Where only their ratios count, they may be tiny."""
+    uses = limit_uses(
+        problem, beams, power_w, np.ones(problem.bs_count), prices[problem.bs_count :]
+    )
+    caps = int(np.isfinite(bounds_w(problem)[: problem.bs_count]).sum())
+    return (*(replace(use, price=float(prices[use.bs])) for use in uses[:caps]), *uses[caps:])
 
 
 def _optimum(problem: Problem, tol: float) -> Result | Conflict:
@@ -111,7 +125,7 @@ def _optimum(problem: Problem, tol: float) -> Result | Conflict:
     design = within_caps(problem, descend(uplink, design, math.sqrt(tol) / 10), tol)
     if isinstance(design, Conflict):
         return design
-    results = [_judged(problem, design.beams, design.duals, tol, design.gains)]
+    results = [_judged(problem, design.beams, design.duals, design.prices, tol, design.gains)]
     if results[0] is None or results[0].status != "optimal":
         results += _refined(problem, design, tol)
     return max(
@@ -126,20 +140,29 @@ def _refined(problem: Problem, design: Design, tol: float) -> list[Result | None
     uplink = Uplink(problem, design.prices, extended=True)
     refined = descend(uplink, design, 1e-14)
     candidates = (refined.duals, backed_off_duals(uplink, refined))
-    # Under caps any change of beams, however slight, may take a BS over.
-    beams = [refined.beams] if problem.max_power_w is None else [refined.beams, design.beams]
-    return [_judged(problem, each, duals, tol) for each in beams for duals in candidates]
+    # Any change of beams, however slight, may break a limit.
+    is_free = problem.max_power_w is None and not problem.constraints
+    beams = [refined.beams] if is_free else [refined.beams, design.beams]
+    return [
+        _judged(problem, each, duals, design.prices, tol) for each in beams for duals in candidates
+    ]
 
 
 def _judged(
-    problem: Problem, beams: Complexes, duals: Floats, tol: float, gains: Matrix | None = None
+    problem: Problem,
+    beams: Complexes,
+    duals: Floats,
+    prices: Floats,
+    tol: float,
+    gains: Matrix | None = None,
 ) -> Result | None:
     """The result with these beams, if they meet the targets."""
     gains, needed_w = needed_power(problem, beams, tol, gains)
     if needed_w is None:
         return None
-    power_w = _trimmed(problem, needed_w)
-    verdict = verdict_of(problem, beams, gains, needed_w, power_w, duals, tol)
+    power_w = _trimmed(problem, beams, needed_w)
+    charges = prices[problem.bs_count :]
+    verdict = verdict_of(problem, beams, gains, needed_w, power_w, duals, tol, charges)
     if not verdict.feasible:
         return None
     return Result(
@@ -151,20 +174,24 @@ def _judged(
         sinr_db=to_db(verdict.sinr),
         serving_bs=problem.serving_bs,
         admitted=np.ones(problem.user_count, dtype=bool),
+        limits=_uses(problem, beams, power_w, prices - least_prices(problem)),
     )
 
 
-def _trimmed(problem: Problem, power_w: Floats) -> Floats:
-    """Scale back each BS that rounding has taken over its cap."""
-    if problem.max_power_w is None:
+def _trimmed(problem: Problem, beams: Complexes, power_w: Floats) -> Floats:
+    """Scale back the beams that load a limit which rounding has taken them over."""
+    if problem.max_power_w is None and not problem.constraints:
         return power_w
-    loads = (bs_power_w(problem, power_w) / problem.max_power_w)[problem.serving_bs]
-    # Stop short by enough that the sum keeps to the cap in whatever order it is taken.
-    loads *= 1 + 2 * EPSILON * np.bincount(problem.serving_bs)[problem.serving_bs]
-    return power_w / np.clip(loads, 1.0, 1 + 2 * ROUNDING_EXCESS)
+    limits, excess = loaded(problem, beams, bounds_w(problem)), np.ones(len(power_w))
+    # Stop short by enough that the sum keeps to the limit in whatever order it is taken.
+    counts = np.bincount(limits.rows, minlength=len(limits.bounds_w))
+    shares = limits.use_w(power_w) / limits.bounds_w * (1 + 2 * EPSILON * counts)
+    np.maximum.at(excess, limits.users, shares[limits.rows])
+    return power_w / np.minimum(excess, 1 + 2 * ROUNDING_EXCESS)
 
 
 def _unserved(problem: Problem, conflict: Conflict, progress: Progress) -> Result:
+    prices = np.zeros(len(bounds_w(problem))) if conflict.prices is None else conflict.prices
     undecided = Result(
         status="not_converged",
         lower_bound_w=0.0,
@@ -174,6 +201,7 @@ def _unserved(problem: Problem, conflict: Conflict, progress: Progress) -> Resul
         sinr_db=np.full(problem.user_count, -np.inf),
         serving_bs=problem.serving_bs,
         admitted=np.ones(problem.user_count, dtype=bool),
+        limits=_uses(problem, conflict.beams, np.zeros(problem.user_count), prices),
     )
     if conflict.proof is None:
         return undecided

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cellbeam.arrays import EPSILON, Floats, Indices, Mask, to_db, traces
+from cellbeam.certificate.usage import has_cap
 from cellbeam.limits import MAX_TARGET_DB
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.gains import weighted_sum
@@ -25,15 +26,15 @@ def target_margin_db(
 
     Targets raised by it can be met. `proof` is that of infeasibility, if there is one.
     """
-    caps_w = problem.max_power_w
-    if caps_w is not None and np.isfinite(caps_w[problem.serving_bs]).any():
-        overload = fairest(problem, caps_w, progress).overload
+    if has_cap(problem):
+        overload = fairest(problem, progress).overload
     else:
         entangled = _entangled(problem) if proof is None else np.ones(len(proof), dtype=bool)
         if not entangled.any():
             return math.inf
-        users = np.flatnonzero(entangled)
-        overload = _overload(problem if entangled.all() else problem.with_users(users))
+        rest = problem if entangled.all() else problem.with_users(np.flatnonzero(entangled))
+        is_limited = not rest.constraints.forms.keys().isdisjoint(rest.serving_bs.tolist())
+        overload = fairest(rest, progress).overload if is_limited else _overload(rest)
     margin_db = -float(to_db(overload)) - _INSIDE_DB
     return margin_db if proof is None else min(margin_db, 0.0)
 
@@ -42,6 +43,7 @@ def _entangled(problem: Problem) -> Mask:
     """Who is left after removing, again and again, each user whose beam can miss all the rest.
 
     Such a user can meet any target at no cost to them, so only those left can set a limit.
+    The beam must also put no load on `problem.constraints`.
     """
     left = np.ones(problem.user_count, dtype=bool)
 
@@ -51,7 +53,10 @@ def _entangled(problem: Problem) -> Mask:
         heard = left[block.users] & (link_gains > 1e-200)
         weights = np.divide(1, link_gains, out=np.zeros(len(heard)), where=heard)
         others = weights * (users[:, None] != block.users)
-        values, vectors = np.linalg.eigh(weighted_sum(others, block.matrices))
+        avoided = weighted_sum(others, block.matrices)
+        if forms := problem.constraints.forms.get(bs):
+            avoided += forms.weighted(np.ones(len(forms.rows)))
+        values, vectors = np.linalg.eigh(avoided)
         nulls = values <= 4 * own.shape[-1] * EPSILON * values[:, -1:]
         reach = (vectors.conj() * (own @ vectors)).sum(axis=1).real
         return np.asarray((reach * nulls).sum(axis=1) > 1e-6 * traces(own))
@@ -69,7 +74,8 @@ def _overload(problem: Problem) -> float:
     uplink = Uplink(problem)
     duals, rise, least = uplink.lone_duals, 100.0, math.inf
     for _ in range(_MAX_STEPS):
-        fixed = uplink.fixed(uplink.gains(uplink.best_beams(duals)))
+        beams = uplink.best_beams(duals)
+        fixed = uplink.fixed(beams, uplink.gains(beams))
         balanced = at_rise(uplink, fixed, rise, duals)
         stalled = 1 / balanced.share > least * (1 - PRECISION / 4)
         duals, least = balanced.duals, min(least, 1 / balanced.share)

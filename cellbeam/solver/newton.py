@@ -21,7 +21,7 @@ class Design:
     beams: Complexes
     gains: Matrix
     duals: Floats
-    prices: Floats  # of a watt at each BS, to which the duals belong
+    prices: Floats  # of the limits, to which the duals belong
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Conflict:
     beams: Complexes
     proof: Floats | None
     blame: Floats  # how much each user's target adds to the conflict, in any unit
+    prices: Floats | None = None  # the ν of each limit, in the scale of a proof that needs them
 
 
 def first_design(uplink: Uplink, guess: Floats | None = None) -> Design | Conflict:
@@ -46,7 +47,7 @@ def first_design(uplink: Uplink, guess: Floats | None = None) -> Design | Confli
         may_prove = rise > 1e3
         beams = uplink.best_beams(duals, rough=not may_prove)
         gains = uplink.gains(beams)
-        fixed = uplink.fixed(gains)
+        fixed = uplink.fixed(beams, gains)
         if (exact := fixed.on_target(duals)) is not None:
             return Design(beams, gains, exact.duals, uplink.prices)
         balanced = at_rise(uplink, fixed, rise, duals)
@@ -63,7 +64,7 @@ def descend(uplink: Uplink, design: Design, step_tol: float) -> Design:
     for _ in range(_MAX_STEPS):
         beams = uplink.best_beams(design.duals)
         gains = uplink.gains(beams)
-        duals = uplink.fixed(gains).dual_law.fixed_point(design.duals)
+        duals = uplink.fixed(beams, gains).dual_law.fixed_point(design.duals)
         if duals is None:
             break
         # Exact steps only ever lower the duals, so a rise measures the rounding error.
@@ -79,8 +80,8 @@ def backed_off_duals(uplink: Uplink, design: Design) -> Floats:
 
     The bound divides by the largest surplus, so one ill-conditioned user would spoil it for all.
     """
-    coupling = uplink.fixed(design.gains).dual_law
-    surplus = Surplus.of(uplink.problem, design.duals, extended=uplink.extended)
+    coupling = uplink.fixed(design.beams, design.gains).dual_law
+    surplus = Surplus.of(uplink.problem, design.duals, uplink.charges, extended=uplink.extended)
     excess = np.maximum(surplus.at_most - 1, 0.0) + surplus.rounding
     # The second term covers the rounding of the duals themselves.
     room = 1.5 * excess * coupling.offset + 2 * EPSILON * design.duals

@@ -1,5 +1,6 @@
 """The central search for prices, which takes a step back if it did not pay."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ from cellbeam.engine.constraints import Constraints
 from cellbeam.engine.curvature import beam_curvature
 from cellbeam.engine.point import Point
 from cellbeam.engine.prices import price_step
+from cellbeam.maths import low_rank
 from cellbeam.maths.gains import cells
 from cellbeam.solver.newton import Design
 from cellbeam.solver.uplink import Uplink
@@ -27,7 +29,7 @@ class Priced:
     uplink: Uplink
     design: Design
     point: Point
-    caps: Constraints
+    limits: Constraints
     merit: float  # what the prices are to maximise
     rounding: float  # of the merit
 
@@ -36,16 +38,17 @@ class Priced:
         return self.point.power_w
 
     @cached_property
-    def bs_power_w(self) -> Floats:
-        return self.caps.use_w(self.power_w)
+    def use_w(self) -> Floats:
+        return self.limits.use_w(self.power_w)
 
 
 def climb(
     point: Priced,
     at: Callable[[Floats, Design], Priced | None],
-    caps_w: Floats,
+    bounds_w: Floats,
     floor: Floats,
     *,
+    ceiling: float = math.inf,
     ratios_only: bool = False,
 ) -> Iterator[Priced]:
     """Yield every point tried on the way to the best prices. The caller knows when to stop.
@@ -54,21 +57,25 @@ def climb(
     the merit ignores the scale of the prices, so one of them is held still.
     """
     yield point
-    radius = 9.0
+    # Steps are relative, so those of a price that may be zero are taken on one more than it.
+    offsets, radius, bent = 1.0 * (floor == 0), 9.0, None
+    floor = floor + offsets
     for _ in range(_MAX_STEPS):
-        prices = point.uplink.prices
-        free = np.flatnonzero((prices > floor) | (point.bs_power_w > caps_w))
+        prices = point.uplink.prices + offsets
+        free = np.flatnonzero((prices > floor) | (point.use_w > bounds_w))
         if ratios_only:
-            free = free[free != (prices * caps_w).argmax()]
+            free = free[free != (prices * bounds_w).argmax()]
         if not free.size or radius < 1e-11 or (prices > _MAX_PRICE_RATIO * floor).any():
             return
+        if bent is not point:
+            bent, bend = point, _curvature(point, prices, free)
         lowest = np.maximum(floor[free] / prices[free], 1 / (1 + min(radius, 9.0))) - 1
-        box, use_w = (lowest, np.full(len(free), radius)), point.bs_power_w[free]
-        step = price_step(prices[free], use_w, caps_w[free], _curvature(point, free), box)
+        box = lowest, np.clip(ceiling / prices[free] - 1, 0.0, radius)
+        step = price_step(prices[free], point.use_w[free], bounds_w[free], bend, box)
         moved = prices.copy()
         moved[free] *= 1 + step
-        trial = at(np.where(moved > floor * (1 + 8 * EPSILON), moved, floor), point.design)
-        if trial is not None:
+        moved = np.where(moved > floor * (1 + 8 * EPSILON), moved, floor)
+        if (trial := at(moved - offsets, point.design)) is not None:
             yield trial
         if np.abs(step).max() < 1e-13:
             return
@@ -78,20 +85,29 @@ def climb(
             radius = float(np.abs(step).max()) / 4
 
 
-def _curvature(point: Priced, free: Indices) -> Floats:
+def _curvature(point: Priced, prices: Floats, free: Indices) -> Floats:
     """Minus the Hessian of the least cost, for relative changes of the `free` prices."""
     uplink, design, problem = point.uplink, point.design, point.uplink.problem
-    beams, serving_bs = design.beams, problem.serving_bs
-    charges = point.caps.charges(uplink.prices, free)
-    moves = point.point.dual_moves(charges)
-    pulls = beams[:, :, None] * charges[:, None, :]  # [U, N, free]
-    for bs, users in cells(serving_bs):
+    beams, power_w, costs = design.beams, point.power_w, point.point.beams.costs
+    charges = point.limits.charges(prices, free)
+    moves, factors = point.point.dual_moves(charges), problem.links.factors
+    pulls = beams[:, :, None] * (charges * (free < problem.bs_count))[:, None, :]  # [U, N, free]
+    for bs, users in cells(problem.serving_bs):
         (reached, matrices), used = problem.links.blocks[bs], slice(problem.bs_antennas[bs])
-        pulls[users, used] += (matrices @ beams[users, used].T).T @ moves[reached]
-    bend, prices = np.zeros((len(free), len(free))), uplink.prices[serving_bs]
+        own = beams[users, used]
+        echoes = low_rank.echoes(factors[bs], own) if factors else (matrices @ own.T).T
+        pulls[users, used] += echoes @ moves[reached]
+        if forms := problem.constraints.forms.get(bs):
+            pulls[users, used] += forms.times(own, free - problem.bs_count) * prices[free]
+    bend = np.zeros((len(free), len(free)))
     for group in uplink.groups:
-        at = group.users, slice(group.signals.shape[-1])
-        covariances = uplink.covariances(design.duals, group)[group.owner]
-        power_w, paid = point.power_w[group.users], prices[group.users]
-        bend += beam_curvature(group.signals, covariances, beams[at], pulls[at], power_w, paid)
+        covariances, used = uplink.covariances(design.duals, group), slice(group.signals.shape[-1])
+        if not factors:
+            at, users = (group.users, used), group.users
+            own_terms = beams[at], pulls[at], power_w[users], costs[users]
+            bend += beam_curvature(group.signals, covariances[group.owner], *own_terms)
+            continue
+        for place, users, signals in problem.links.own_factors(group):
+            cell_terms = beams[users, used], pulls[users, used], power_w[users]
+            bend += low_rank.beam_curvature(signals, covariances[place], *cell_terms)
     return bend

@@ -1,21 +1,26 @@
 """The dual problem, seen as an uplink in which each user transmits its dual λ as power."""
 
+from functools import cached_property
+
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats
-from cellbeam.certificate.rounding import cautious_gains
+from cellbeam.certificate.rounding import blur, cautious_gains
+from cellbeam.certificate.surplus import penalties
 from cellbeam.engine.point import FixedBeams
-from cellbeam.maths import pencil
+from cellbeam.maths import low_rank, pencil
+from cellbeam.maths.gains import own_forms
 from cellbeam.maths.links import Group
 from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
 from cellbeam.solver.beam_finder import best_beams, rough_beams
+from cellbeam.solver.loads import least_prices
 
 
 class Uplink:
     """The two moves of every central method: beams from duals, and duals from beams.
 
-    `prices` `[M]` is what a watt costs at each BS: 1 + ν under caps, and otherwise 1.
+    `prices` has one for each limit, as `loads` lists them.
     `extended` takes gains in extended precision and beams from a full `eigh`,
     which is many times slower.
     """
@@ -25,23 +30,44 @@ class Uplink:
     ) -> None:
         self.extended = extended
         self.problem = problem
-        self.prices = np.ones(problem.bs_count) if prices is None else prices
+        self.prices = least_prices(problem) if prices is None else prices
+        self.charges = self.prices[problem.bs_count :]
         self.targets = problem.sinr_target
         self.groups = problem.links.groups(problem.serving_bs)
         # Roughly each user's dual with no interference: the unit in which duals are compared.
         own_gains = problem.links.own_gains(problem.serving_bs)
         self.lone_duals: Floats = self.targets * self.prices[problem.serving_bs] / own_gains
         self._last_beams: Complexes | None = None
+        self._is_charged = bool(self.charges.any())
+
+    @cached_property
+    def _tariffs(self) -> dict[int, Complexes]:
+        """`I + Σ ν Q` for each group's base stations, by its number of antennas."""
+        problem, tariffs = self.problem, {}
+        levels = self.prices[: problem.bs_count].copy()
+        for bs, forms in problem.constraints.forms.items() if self._is_charged else ():
+            levels[bs] += blur(problem) * self.charges[forms.rows].sum()  # as `loaded` does
+        for group in self.groups:
+            size = group.signals.shape[-1]
+            tariff = (levels[group.stations, None, None] * np.eye(size)).astype(np.complex128)
+            if self._is_charged:
+                tariff += penalties(problem, self.charges, group)
+            tariffs[size] = tariff
+        return tariffs
 
     def covariances(self, duals: Floats, group: Group) -> Complexes:
         """`A_m` for each of the group's base stations."""
-        noise = self.prices[group.stations, None, None] * np.eye(group.signals.shape[-1])
-        return noise + self.problem.links.weighted_sums(duals, group.stations)
+        tariffs = self._tariffs[group.signals.shape[-1]]
+        return tariffs + self.problem.links.weighted_sums(duals, group.stations)
 
     def best_beams(self, duals: Floats, *, rough: bool = False) -> Complexes:
         beams = np.zeros((len(duals), self.problem.antenna_count), dtype=np.complex128)
         for group in self.groups:
             covariances, used = self.covariances(duals, group), slice(group.signals.shape[-1])
+            if self.problem.links.factors and not self.extended:
+                for place, users, signals in self.problem.links.own_factors(group):
+                    beams[users, used] = low_rank.best_beams(signals, covariances[place])
+                continue
             if self.extended:
                 found = pencil.top_eigenpairs(covariances, group.signals, group.owner)[1]
             else:
@@ -56,6 +82,13 @@ class Uplink:
     def gains(self, beams: Complexes) -> Matrix:
         return cautious_gains(self.problem, beams, extended=self.extended)
 
-    def fixed(self, gains: Matrix) -> FixedBeams:
-        problem = self.problem
-        return FixedBeams(gains, self.targets, problem.noise_w, self.prices[problem.serving_bs])
+    def fixed(self, beams: Complexes, gains: Matrix) -> FixedBeams:
+        return FixedBeams(gains, self.targets, self.problem.noise_w, self._costs(beams))
+
+    def _costs(self, beams: Complexes) -> Floats:
+        costs = self.prices[self.problem.serving_bs]
+        for group in self.groups if self._is_charged else ():
+            own = beams[group.users, : group.signals.shape[-1]]
+            forms = own_forms(self._tariffs[own.shape[1]], group.owner, own)
+            costs[group.users] = np.maximum(forms, costs[group.users])
+        return costs

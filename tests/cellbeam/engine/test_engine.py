@@ -17,7 +17,8 @@ GAINS = RNG.uniform(0, 0.1, (4, 4)) + np.diag([1.0, 2.0, 0.5, 3.0])
 TARGETS, NOISE_W = np.array([1.0, 2.0, 0.7, 3.0]), np.array([1.0, 0.5, 2.0, 0.1])
 # Two caps, and a third limit that three of the beams load.
 LOADS = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [0.2, 0, 0.5, 0.1]])
-LIMITS = Constraints(np.array([5.0, 6.0, 1.0]), *np.nonzero(LOADS), LOADS[np.nonzero(LOADS)])
+ENTRIES = *np.nonzero(LOADS), LOADS[np.nonzero(LOADS)]
+LIMITS = Constraints(np.array([5.0, 6.0, 1.0]), *ENTRIES, offsets=np.zeros(3))
 PRICES = np.array([2.0, 1.0, 0.5])
 
 
