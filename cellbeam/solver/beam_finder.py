@@ -7,7 +7,7 @@ from cellbeam.maths import large_pencil, pencil
 from cellbeam.maths.gains import cells
 
 _MIN_STACK = 12  # for fewer matrices, one call of `eigh` is the cheapest
-_SQUARINGS = 6  # a matrix of unit trace and up to 256 rows cannot underflow in so few
+_SQUARINGS = 6  # a matrix of unit trace and up to 1,024 rows cannot underflow in so few
 
 
 def best_beams(

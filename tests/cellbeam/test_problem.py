@@ -121,7 +121,7 @@ def test_bad_input_names_the_place_and_the_cause(changes, message):
     [
         ((1025, 1, 1), "1025 base stations"),
         ((1, 8193, 1), "8193 users"),
-        ((1, 1, 257), "257 antennas"),
+        ((1, 1, 1025), "1025 antennas"),
         ((64, 1024, 64), "R would take 4.0 GiB"),
     ],
 )
