@@ -63,6 +63,8 @@ class GroupCaps:
             values.reals("antenna_group", given["antenna_group"]),
             (len(antennas), int(antennas.max())),
         )
+        if groups.shape in ((shape[1],), (1, shape[1])):  # the same at every BS
+            groups = np.tile(groups, (shape[0], 1))
         groups = _fitted(groups, "antenna_group", shape, f"[M, N] = {list(shape)}", by_row=False)
         is_whole = (groups == np.round(groups)) & (groups >= -1) & (groups < limits.MAX_ANTENNAS)
         _require(is_whole, groups, "antenna_group", "a group's number from 0, or -1 for none")

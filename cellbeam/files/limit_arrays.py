@@ -3,15 +3,15 @@
 import logging
 import re
 from collections.abc import Collection
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
 from cellbeam import constraints, limits, values
-from cellbeam.errors import InputError, printable
+from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.arrays import ArrayFile
 from cellbeam.files.units import key_advice, split_unit
-from cellbeam.files.validation import closest
 from cellbeam.files.variables import Array, fitted, require_array
 
 NAMES = (
@@ -27,11 +27,13 @@ _LIMIT_NAME = re.compile(
 )
 
 
-def read_limits(file: ArrayFile) -> dict[str, Any]:
-    """Those of `constraints.KEYS` that the file holds, as `Problem` takes them."""
+def read_limits(file: ArrayFile, keys: Collection[str] = constraints.KEYS) -> dict[str, Any]:
+    """Those of these keys that the file holds, as `Problem` takes them."""
     arrays: dict[str, Any] = {}
     for name in filter(file.entries.__contains__, NAMES):
-        key, entry = constraints.DBM_KEYS.get(name, name), require_array(file.entries[name])
+        if (key := constraints.DBM_KEYS.get(name, name)) not in keys:
+            continue
+        entry = require_array(file.entries[name])
         if name != key and key in file.entries:
             raise InputError(f"holds both {key} and {name}; keep one")
         is_matrices = key.startswith("R_")
@@ -48,30 +50,36 @@ def read_limits(file: ArrayFile) -> dict[str, Any]:
 
 
 def check_limit_names(unknown: Collection[str], present: Collection[str]) -> None:
-    """To overlook a limit would answer a different question.
-
-    A near miss of an absent key is refused. Any other name that looks like a limit gets a warning,
-    since older releases read such a file, and the array may be unrelated.
-    """
-    absent = {split_unit(key)[0]: key for key in constraints.KEYS if key not in present}
+    """Refuse a near miss of an absent key. To overlook it would answer a different question."""
     for name in unknown:
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
-        quantity = split_unit(words)[0]
-        meant = closest(quantity, map(_quantity, (*NAMES, "max_power")), cutoff=0.87)
-        if meant in absent and not quantity.startswith("min_"):
-            twins = [key for key in NAMES if _quantity(key) == meant]
-            advice = key_advice(meant + words.removeprefix(quantity), twins)
-            raise InputError(f"unknown array {printable(name)}; {advice}")
-        if _LIMIT_NAME.match(words):
-            logging.getLogger("cellbeam").warning(
-                "warning: the file's %s looks like a limit, but is not applied; the limits are %s",
-                printable(name),
-                ", ".join(("max_power_w", *constraints.KEYS)),
-            )
+        twins = _nearly(name)
+        if twins and constraints.DBM_KEYS.get(twins[0], twins[0]) not in present:
+            meant = f"{split_unit(twins[0])[0]}_{split_unit(_words(name))[1]}".rstrip("_")
+            raise InputError(f"unknown array {printable(name)}; {key_advice(meant, twins)}")
+    warn_of_limits(unknown)
 
 
-def _quantity(name: str) -> str:
-    return split_unit(name)[0]
+def warn_of_limits(unread: Collection[str]) -> None:
+    """Only a warning, since older releases read such a file, and the array may be unrelated."""
+    if suspects := [name for name in unread if _LIMIT_NAME.match(_words(name)) or _nearly(name)]:
+        logging.getLogger("cellbeam").warning(
+            "warning: %s %s like a limit, but %s not applied; one file may hold %s",
+            printable(listed(suspects)),
+            *(("looks", "is") if len(suspects) == 1 else ("look", "are")),
+            ", ".join(("max_power_w", *constraints.KEYS)),
+        )
+
+
+def _words(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
+
+
+def _nearly(name: str) -> list[str]:
+    """The key that `name` nearly is, in each of its units."""
+    quantity = split_unit(_words(name))[0]
+    known = [split_unit(key)[0] for key in NAMES]
+    meant = [] if quantity.startswith("min_") else get_close_matches(quantity, known, 1, 0.87)
+    return [key for key in NAMES if split_unit(key)[0] in meant]
 
 
 def _groups_from_matlab(array: Array) -> Array:

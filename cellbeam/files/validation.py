@@ -10,6 +10,7 @@ from typing import TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from cellbeam.constraints import DBM_KEYS
 from cellbeam.errors import InputError, printable, spelled_out
 from cellbeam.files.units import key_advice
 
@@ -138,7 +139,7 @@ def _cause(error: ErrorDetails, key: Key) -> str:
 
 def _unit_hint(key: Key, given: object) -> str:
     name = next((part for part in reversed(key) if isinstance(part, str)), "")
-    if name in ("noise_w", "max_power_w") and isinstance(given, int | float) and given < 0:
+    if name in DBM_KEYS.values() and isinstance(given, int | float) and given < 0:
         return f"; a level in dBm goes under {name.removesuffix('_w')}_dbm"
     return ""
 

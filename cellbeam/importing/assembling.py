@@ -20,41 +20,60 @@ def problem_of(
     serving_bs: ArrayLike | None,
     values: dict[str, Any],
     drop_unreachable: bool,
+    protected: ArrayLike | None,
 ) -> tuple[Problem, list[str]]:
     """The problem, and the labels of dropped users. `values` has a problem file's small keys."""
     axes, values = correlator.axes, dict(values)
+    is_protected = np.zeros(axes.user_count, dtype=bool)
+    if protected is not None:
+        receivers = _receivers(protected, axes.user_count, values)
+        is_protected[receivers] = True
+        values["R_protected"] = _all_matrices(correlator, receivers)
     # A floor needs the gains ahead of the matrices, so that it never makes those below it.
     floor_db = values.pop("link_floor_db", None)
-    R = _all_matrices(correlator) if floor_db is None else None
+    R = _all_matrices(correlator, np.arange(axes.user_count)) if floor_db is None else None
     gains = correlator.gains() if R is None else gains_of(R)
     if serving_bs is None and "cell" in axes.roles:
         serving_bs = np.arange(axes.user_count) // axes.count("user")
     servers = gains.argmax(axis=0) if serving_bs is None else serving_bs
     servers = checks.checked_serving_bs(servers, *gains.shape)
-    unreachable = np.asarray(~gains.any(axis=0))
-    if unreachable.all():
+    gains[:, is_protected] = 0
+    unserved = np.asarray(~gains.any(axis=0))
+    if unserved.all():
         raise InputError("every channel is zero")
-    if unreachable.any() and not values.get("user_names"):
+    if unserved.any() and not values.get("user_names"):
         values["user_names"] = [f"user {user}" for user in range(axes.user_count)]
     antennas = np.full(len(gains), axes.antenna_count) if bs_antennas is None else bs_antennas
     if R is not None:
         for matrices, size in zip(R, antennas, strict=True):
-            _stand_in(matrices, size, unreachable)
+            _stand_in(matrices, size, unserved)
         whole = assembled(channels.links_of_array(R, antennas, copy=False), servers, **values)
     else:
         floor_db = checks.checked_floor_db(floor_db)
         kept = _above_floor(gains, servers, floor_db)
-        links = _some_links(correlator, antennas, unreachable, kept)
+        links = _some_links(correlator, antennas, unserved, kept)
         removed = np.count_nonzero(gains[~kept])
         whole = assembled(links, servers, **values)
         whole = derived(whole, link_floor_db=floor_db, removed_links=int(removed), is_array=False)
+    unreachable = unserved & ~is_protected
     dropped = [whole.user_label(user) for user in np.flatnonzero(unreachable).tolist()]
     if dropped and not drop_unreachable:
         raise InputError(
             f"no BS has any path to {printable(listed(dropped))}; "
             "--drop-unreachable leaves such users out"
         )
-    return whole.with_users(~unreachable) if dropped else whole, dropped
+    return whole.with_users(~unserved) if unserved.any() else whole, dropped
+
+
+def _receivers(protected: ArrayLike, user_count: int, values: dict[str, Any]) -> Indices:
+    receivers = checks.whole_numbers("protected", protected, 0, user_count - 1)
+    if not 0 < len({*receivers.tolist()}) == len(receivers) < user_count:
+        raise InputError("protected must name some of the users, each once, and not all of them")
+    if "R_protected" in values:
+        raise InputError("both protected and R_protected give the receivers; keep one")
+    if "max_protected_w" not in values:
+        raise InputError("protected needs max_protected_w, the most that each receiver may hear")
+    return receivers
 
 
 def _above_floor(gains: Floats, serving_bs: Indices, floor_db: float) -> Mask:
@@ -70,9 +89,9 @@ def _stand_in(matrices: Complexes, size: int, lost: Mask) -> None:
     matrices[lost, :size, :size] = np.eye(size)
 
 
-def _all_matrices(correlator: Correlator) -> Complexes:
-    axes = correlator.axes
-    users, size = np.arange(axes.user_count), axes.antenna_count
+def _all_matrices(correlator: Correlator, users: Indices) -> Complexes:
+    axes, size = correlator.axes, correlator.axes.antenna_count
+    channels.check_size(axes.count("bs"), len(users), size)
     R = np.empty((axes.count("bs"), len(users), size, size), dtype=np.complex128)
     for bs in range(len(R)):
         R[bs] = correlator.matrices(bs, users)

@@ -1,15 +1,15 @@
 """Turns channels in any layout into a problem."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellbeam import limits
+from cellbeam import constraints, limits
 from cellbeam.arrays import Floats
 from cellbeam.channels import check_counts, check_size
 from cellbeam.errors import InputError, printable
@@ -18,9 +18,10 @@ from cellbeam.files.variables import Variable
 from cellbeam.importing.assembling import problem_of
 from cellbeam.importing.axes import Axes, Role, parse_roles
 from cellbeam.importing.choosing import is_octaves_own, stacked
-from cellbeam.importing.correlating import Correlator
+from cellbeam.importing.correlating import Correlator, JointCorrelator
 from cellbeam.importing.doubts import pair_or_batch, reading_doubts, reversed_in_octave
 from cellbeam.importing.joining import Joined, joined
+from cellbeam.importing.joint import joint_antennas, joint_values
 from cellbeam.importing.presets import Preset, find_convention, find_preset
 from cellbeam.importing.sources import ChannelSource, Source, from_memory, open_source
 from cellbeam.problem import Problem
@@ -44,6 +45,14 @@ class Request:
     max_power_w: ArrayLike | None = None
     link_floor_db: float | None = None
     drop_unreachable: bool = False
+    protected: ArrayLike | None = None
+    joint: bool = False
+    limit_arrays: Mapping[str, ArrayLike | None] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, **options: Any) -> "Request":
+        arrays = {key: options.pop(key) for key in constraints.KEYS if key in options}
+        return cls(**options, limit_arrays=arrays)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +68,7 @@ class Imported:
     unused_serving_bs: bool
     dropped_users: list[str]
     doubts: list[str]
+    is_joint: bool
 
 
 def import_channels(
@@ -75,6 +85,9 @@ def import_channels(
     max_power_w: ArrayLike | None = None,
     link_floor_db: float | None = None,
     drop_unreachable: bool = False,
+    protected: ArrayLike | None = None,
+    joint: bool = False,
+    **limit_arrays: ArrayLike | None,
 ) -> Problem:
     """The problem for channel samples or correlation matrices in any layout.
 
@@ -92,6 +105,10 @@ def import_channels(
         sinr_target_db, noise_w, max_power_w: by default the file's, or else −10, 1e-12 and no cap.
         link_floor_db: leave out the links that are more than this far below a user's own.
         drop_unreachable: leave out users with no path from any BS, rather than refuse them.
+        protected: the numbers of those users, from 0, that are protected receivers instead.
+        joint: make one transmitter of all BSs. Each becomes a group, capped by `max_power_w`.
+        limit_arrays: `Problem`'s other limits, such as `max_antenna_power_w` and
+            `max_protected_w`. By default the file's.
 
     Raises InputError, naming the place and the cause. Logs a warning if the array looks misread.
 
@@ -99,7 +116,7 @@ def import_channels(
     >>> import_channels(H, "bs,user,ant,sample", convention="Hx", noise_w=1e-12)
     <Problem: 2 base stations, 3 users, 4 antennas>
     """
-    request = Request(
+    request = Request.of(
         axes=axes,
         preset=preset,
         convention=convention,
@@ -111,6 +128,9 @@ def import_channels(
         max_power_w=max_power_w,
         link_floor_db=link_floor_db,
         drop_unreachable=drop_unreachable,
+        protected=protected,
+        joint=joint,
+        **limit_arrays,
     )
     for imported in _logged(run_import(source, request)):
         if "draw" in imported.axes.roles:
@@ -127,7 +147,8 @@ def import_draws(source: Source, axes: str | Sequence[str | int], **options: Any
     >>> len(import_draws(H, "draw,bs,user,ant", convention="Hx"))
     5
     """
-    return [each.problem for each in _logged(run_import(source, Request(axes=axes, **options)))]
+    request = Request.of(axes=axes, **options)
+    return [each.problem for each in _logged(run_import(source, request))]
 
 
 def _logged(draws: Iterator[Imported]) -> Iterator[Imported]:
@@ -157,6 +178,7 @@ def run_import(source: Source, request: Request) -> Iterator[Imported]:
         servers = None if serving is None else _companion(opened, "serving_bs", serving)
         given = _values(opened, request)
         values = DEFAULTS | given
+        opened.warn_of_unread_limits({*others, *(array.name for array in arrays)})
 
         with naming(opened.files[0].path) if len(opened.files) == 1 else nullcontext():
             doubts: list[str] = []
@@ -168,7 +190,11 @@ def run_import(source: Source, request: Request) -> Iterator[Imported]:
                 whole = _fitted(arrays, roles, opened, "link_floor_db" in values)
             except InputError as error:
                 raise InputError("; ".join([str(error), *map(printable, doubts)])) from None
-            channels, axes, bs_antennas = whole
+            channels, axes, bs_antennas, _ = whole
+            if request.joint:
+                joined_antennas, bs_antennas = joint_antennas(whole), None
+                values = joint_values(values | {"serving_bs": serving}, joined_antennas)
+                del values["serving_bs"]
             if opened.is_matlab and is_octaves_own(arrays[0].name):
                 _refuse_transposed(arrays[0].name, axes, convention)
             gains_db = None if gains is None else _gains_db(gains, axes.picking("draw", 0))
@@ -177,13 +203,17 @@ def run_import(source: Source, request: Request) -> Iterator[Imported]:
             array = channels.read(limits.MAX_ARRAY_BYTES)
             doubts += reading_doubts(array, axes, opened.is_plain_hdf5, len(roles))
             for draw in range(axes.count("draw")):
+                correlator = Correlator(array, axes.picking("draw", draw), gains_db, convention)
+                if request.joint:
+                    correlator = JointCorrelator(correlator, joined_antennas)
                 with naming(f"draw {draw}") if "draw" in roles else nullcontext():
                     problem, dropped_users = problem_of(
-                        Correlator(array, axes.picking("draw", draw), gains_db, convention),
+                        correlator,
                         bs_antennas,
                         None if serving_bs is None else serving_bs[draw],
                         values,
                         request.drop_unreachable,
+                        request.protected,
                     )
                 yield Imported(
                     problem=problem,
@@ -192,9 +222,10 @@ def run_import(source: Source, request: Request) -> Iterator[Imported]:
                     axes=axes,
                     convention=convention,
                     defaulted=tuple(key for key in DEFAULTS if key not in given),
-                    unused_serving_bs=serving is None and opened.holds("serving_bs"),
+                    unused_serving_bs=not (servers or request.joint) and opened.holds("serving_bs"),
                     dropped_users=dropped_users,
                     doubts=doubts,
+                    is_joint=request.joint,
                 )
 
 
@@ -207,6 +238,7 @@ def _companion(source: ChannelSource, key: str, given: str | ArrayLike) -> Varia
 
 def _values(source: ChannelSource, request: Request) -> dict[str, Any]:
     given = {key: getattr(request, key) for key in (*DEFAULTS, "max_power_w", "link_floor_db")}
+    given |= dict.fromkeys(constraints.KEYS) | dict(request.limit_arrays)
     absent = [key for key, value in given.items() if value is None]
     stored = source.values([*absent, "user_names"])
     return stored | {key: value for key, value in given.items() if value is not None}
@@ -227,7 +259,7 @@ def _fitted(
     arrays: list[Variable], roles: tuple[Role, ...], source: ChannelSource, has_floor: bool
 ) -> Joined:
     """The channels as one array, checked against the limits before any of it is read."""
-    channels, axes, _ = whole = joined(arrays, source.cell_shape(arrays), roles, source.is_matlab)
+    channels, axes, *_ = whole = joined(arrays, source.cell_shape(arrays), roles, source.is_matlab)
     with naming(f"{channels.name}, read as {axes}"):
         if "cell" in roles and axes.count("cell") != axes.count("bs"):
             raise InputError("there must be as many cells as base stations")

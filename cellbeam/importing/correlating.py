@@ -61,7 +61,7 @@ class Correlator:
     def gains(self) -> Floats:
         """`[M, U]`: each link's trace, without making its matrix. NaN where that cannot be one."""
         size, everyone = self.axes.antenna_count, np.arange(self.axes.user_count)
-        gains = np.empty((len(self._links), len(everyone)))
+        gains = np.empty((self.axes.count("bs"), len(everyone)))
         with np.errstate(all="ignore"):
             for bs in range(len(gains)):
                 for at, block in self._blocks(bs, everyone):
@@ -73,12 +73,29 @@ class Correlator:
         return gains / self.axes.count("sample")
 
     def _blocks(self, bs: int, users: Indices) -> Iterator[tuple[slice, Complexes]]:
-        entries = max(self._links[0, 0, 0].size, self.axes.antenna_count**2)
+        size, terms = self.axes.antenna_count, self.axes.count("sample") * self.axes.count("path")
+        entries = terms * size**2 if self.axes.holds_matrices else size * max(terms, size)
         step = max(_BLOCK_ENTRIES // entries, 1)
         for first in range(0, len(users), step):
             at = slice(first, first + step)
-            where = np.divmod(users[at], self.axes.count("user"))
-            block = self._links[bs][where].astype(np.complex128)
-            if self._scales is not None:
-                block *= self._scales[bs][where]
-            yield at, block[..., 0] + 1j * block[..., 1] if "reim" in self.axes.roles else block
+            yield at, self._block(bs, users[at])
+
+    def _block(self, bs: int, users: Indices) -> Complexes:
+        where = np.divmod(users, self.axes.count("user"))
+        block: Complexes = self._links[bs][where].astype(np.complex128)
+        if self._scales is not None:
+            block *= self._scales[bs][where]
+        return block[..., 0] + 1j * block[..., 1] if "reim" in self.axes.roles else block
+
+
+class JointCorrelator(Correlator):
+    """The vectors from all BSs, end to end, as those of one."""
+
+    def __init__(self, apart: Correlator, antennas: Indices) -> None:
+        shape = apart.axes.user_count, apart.axes.count("sample"), int(antennas.sum())
+        self.axes, self._conjugates = Axes(("user", "sample", "ant"), shape), apart._conjugates
+        self._apart, self._antennas = apart, antennas
+
+    def _block(self, bs: int, users: Indices) -> Complexes:
+        parts = (self._apart._block(each, users)[..., :n] for each, n in enumerate(self._antennas))
+        return np.concatenate(list(parts), axis=-1)

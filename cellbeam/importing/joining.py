@@ -18,6 +18,7 @@ class Joined(NamedTuple):
     channels: Variable
     axes: Axes
     bs_antennas: Indices | None = None  # if they differ
+    has_even_samples: bool = True
 
 
 def joined(
@@ -88,7 +89,11 @@ def _padded(
     inner = Axes(roles, tuple(map(max, zip(*(part.shape for part in parts.values()), strict=True))))
     axes = Axes((*outer.roles, *roles), (*outer.shape, *inner.shape))
     dtype = np.result_type(np.float32, *{arrays[index].dtype for index in parts})
-    if len({part.count("sample") for part in parts.values()}) > 1:
+    samples = {
+        tuple(n for role, n in zip(roles, part.shape, strict=True) if role == "sample")
+        for part in parts.values()
+    }
+    if len({*map(math.prod, samples)}) > 1:
         dtype = np.result_type(dtype, np.float64)
 
     def load() -> Array:
@@ -105,4 +110,5 @@ def _padded(
     antennas = np.full(outer.count("bs"), inner.antenna_count)
     antennas[list(models)] = [parts[index].antenna_count for index in models.values()]
     is_even = antennas.min() == antennas.max()
-    return Joined(Variable(name, axes.shape, dtype, load), axes, None if is_even else antennas)
+    whole = Variable(name, axes.shape, dtype, load)
+    return Joined(whole, axes, None if is_even else antennas, len(samples) == 1)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,9 +11,11 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cellbeam import constraints
 from cellbeam.errors import InputError
 from cellbeam.files.arrays import ArrayFile, open_arrays
-from cellbeam.files.problems import read_values
+from cellbeam.files.limit_arrays import read_limits, warn_of_limits
+from cellbeam.files.problems import KEYS, read_values
 from cellbeam.files.validation import naming
 from cellbeam.files.variables import Container, Entry, Shape, Variable
 from cellbeam.importing import choosing
@@ -89,7 +91,14 @@ class ChannelSource:
         if len(self.files) != 1:
             return {}
         with naming(self.files[0].path):
-            return read_values(self.files[0].arrays, keys)
+            plain = [key for key in keys if key not in constraints.KEYS]
+            arrays = self.files[0].arrays
+            return read_values(arrays, plain) | read_limits(arrays, keys)
+
+    def warn_of_unread_limits(self, used: Collection[str]) -> None:
+        known = {*used, *(KEYS if len(self.files) == 1 else ())}
+        names = (name for file in self.files for name in file.entries if name not in known)
+        warn_of_limits(dict.fromkeys(name for name in names if "{" not in name))
 
     def _labelled(self, arrays: list[Variable], file: _File) -> list[Variable]:
         if len(self.files) == 1:

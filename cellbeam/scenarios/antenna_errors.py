@@ -28,6 +28,12 @@ def with_antenna_errors(problem: Problem, settings: Settings) -> Problem:
     for bs, (users, matrices) in links.blocks.items():
         factors = antenna_factors(bs, int(links.antennas[bs]), settings)
         blocks[bs] = Block(users, matrices * np.outer(factors.conj(), factors))
+    if problem.R_protected is not None:
+        size = problem.antenna_count
+        each = np.array([antenna_factors(bs, size, settings) for bs in range(problem.bs_count)])
+        heard = problem.R_protected * (each.conj()[:, None, :, None] * each[:, None, None, :])
+        heard.flags.writeable = False
+        problem = derived(problem, R_protected=heard)
     return derived(problem, links=Links.of_blocks(links.antennas, links.user_count, blocks))
 
 

@@ -21,6 +21,7 @@ from cellbeam.scenarios.channel_model import ChannelModel, Stations
 from cellbeam.scenarios.positions import read_positions
 from cellbeam.scenarios.schema import BaseStation, Drop, ScenarioFile, User
 from cellbeam.scenarios.settings import Settings
+from cellbeam.scenarios.stated_limits import with_stated_limits
 from cellbeam.scenarios.timeline import Event, Timeline
 
 # With sectors or shadowing, a user is dropped anew until its own BS is its strongest.
@@ -77,14 +78,16 @@ def build_scenario(
 
     That is `stored` if it has been read already, and otherwise is in `folder`.
     """
+    channel = file.channel
+    if channel.shadowing_db and channel.shadowing_seed is None:
+        channel = channel.model_copy(update={"shadowing_seed": file.seed})
     if file.problem is None:
-        model = file.channel
-        if model.shadowing_db and model.shadowing_seed is None:
-            model = model.model_copy(update={"shadowing_seed": file.seed})
-        problem = _modelled_problem(with_positions(file, folder), model)
+        file = with_positions(file, folder)
+        problem, model = _modelled_problem(file, channel), channel
     else:
         stored = stored or read_problem(beside(folder, "problem", file.problem))
         problem, model = _overridden(stored, file), None
+    problem = with_stated_limits(problem, file, channel)
     events = Timeline(problem, file.event, model).events
     return Scenario(problem, file.network, model, file.seed, events)
 

@@ -1,7 +1,7 @@
 """The keys of a scenario file. docs/scenarios.md describes them."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, WrapValidator, model_validator
 
@@ -22,6 +22,7 @@ Dbm = Annotated[float, Field(ge=-limits.MAX_LEVEL_DBM, le=limits.MAX_LEVEL_DBM)]
 _OR_NO_CAP = WrapValidator(lambda level, checked: level if level == math.inf else checked(level))
 CapW = Annotated[Watts, _OR_NO_CAP]
 CapDbm = Annotated[Dbm, _OR_NO_CAP]
+Group = Annotated[int, Field(ge=-1, lt=limits.MAX_ANTENNAS)]
 UserCount = Annotated[int, Field(ge=0, le=limits.MAX_USERS)]
 
 
@@ -83,8 +84,15 @@ class _Levels(Table):
         name = self.spelling(key)
         value: float | list[float] | None = getattr(self, name)
         if name != key and value is not None:
-            value = watts_from_dbm(name, value).tolist()
+            value = _in_watts(name, value)
         return value if name in self.model_fields_set else None
+
+
+def _in_watts(name: str, level_dbm: Any) -> Any:
+    """Lists within a list may differ in length."""
+    if isinstance(level_dbm, list) and any(isinstance(row, list) for row in level_dbm):
+        return [_in_watts(name, row) for row in level_dbm]
+    return watts_from_dbm(name, level_dbm).tolist()
 
 
 class BaseStation(_Levels):
@@ -94,6 +102,17 @@ class BaseStation(_Levels):
     azimuth_deg: float | None = Field(default=None, ge=-360, le=360)
     max_power_w: CapW | None = None
     max_power_dbm: CapDbm | None = None
+    max_antenna_power_w: CapW | None = None
+    max_antenna_power_dbm: CapDbm | None = None
+
+
+class Protected(_Levels):
+    """A receiver that is not served, and must not hear too much."""
+
+    x_m: Coordinate
+    y_m: Coordinate
+    max_protected_w: CapW | None = None
+    max_protected_dbm: CapDbm | None = None
 
 
 class User(_Levels):
@@ -118,11 +137,19 @@ class ScenarioFile(_Levels):
     noise_dbm: Dbm | list[Dbm] | None = None
     max_power_w: CapW | list[CapW] | None = None
     max_power_dbm: CapDbm | list[CapDbm] | None = None
+    max_antenna_power_w: CapW | list[CapW] | list[list[CapW]] | None = None
+    max_antenna_power_dbm: CapDbm | list[CapDbm] | list[list[CapDbm]] | None = None
+    antenna_group: list[Group] | list[list[Group]] | None = None
+    max_group_power_w: CapW | list[CapW] | list[list[CapW]] | None = None
+    max_group_power_dbm: CapDbm | list[CapDbm] | list[list[CapDbm]] | None = None
+    max_protected_w: CapW | list[CapW] | None = None
+    max_protected_dbm: CapDbm | list[CapDbm] | None = None
 
     layout: Layout | None = None
     bs: list[BaseStation] = Field(default_factory=list)
     drop: Drop | None = None
     user: list[User] = Field(default_factory=list)
+    protected: list[Protected] = Field(default_factory=list)
     event: list[Event] = Field(default_factory=list)
     channel: ChannelModel = Field(default_factory=ChannelModel)
     network: Settings = Field(default_factory=Settings)
@@ -137,11 +164,11 @@ class ScenarioFile(_Levels):
         if self.positions_sheet and not self.positions:
             raise ValueError("positions_sheet: needs positions, which names the workbook")
         if self.problem is not None:
+            given = self.channel.model_fields_set
+            # The model places protected receivers, but the file says how many antennas there are.
+            needs_model = given == {"link_floor_db"} or (self.protected and "antennas" not in given)
             for key in ("positions", "layout", "bs", "drop", "user", "channel"):
-                is_only_floor = key == "channel" and self.channel.model_fields_set == {
-                    "link_floor_db"
-                }
-                if key in self.model_fields_set and not is_only_floor:
+                if key in self.model_fields_set and not (key == "channel" and needs_model):
                     raise ValueError(
                         f"{key}: not allowed with problem, whose file sets the channels"
                     )

@@ -26,6 +26,12 @@ _AXES_HELP = (
 )
 _PRESET_HELP = f"Sets the axes and the convention: {', '.join(PRESETS)}."
 _CAP_HELP = "Each BS's cap: one number, or one for each with commas between; inf is none."
+_ANTENNA_HELP = "A cap on every antenna: one number, or one for each BS."
+_GROUPS_HELP = "Each antenna's group at every BS, from 0, or -1 for none: 0,0,1,1."
+_GROUP_CAP_HELP = "A cap on every group: one number, or one for each BS."
+_PROTECTED_HELP = "Users, from 0, that are not served, but are protected receivers."
+_HEARD_HELP = "The most that a protected receiver may hear: one number, or one for each."
+_JOINT_HELP = "Make one transmitter of all BSs, each with its own cap. Needs channel vectors."
 _FLOOR_HELP = "Leave out links that are more than this far below a user's own."
 _VAR_HELP = "The channels' variable. For one array a BS, repeat it or use *."
 _CONVENTION_HELP = "Whether a user receives hᴴx, as in textbooks, or Hx, as in most simulators."
@@ -57,6 +63,21 @@ def import_channels(
     max_power_dbm: Annotated[
         str | None, Option(metavar="DBM", help="In place of --max-power-w.")
     ] = None,
+    max_antenna_power_w: Annotated[str | None, Option(metavar="W", help=_ANTENNA_HELP)] = None,
+    max_antenna_power_dbm: Annotated[
+        str | None, Option(metavar="DBM", help="In place of --max-antenna-power-w.")
+    ] = None,
+    antenna_group: Annotated[str | None, Option(metavar="LIST", help=_GROUPS_HELP)] = None,
+    max_group_power_w: Annotated[str | None, Option(metavar="W", help=_GROUP_CAP_HELP)] = None,
+    max_group_power_dbm: Annotated[
+        str | None, Option(metavar="DBM", help="In place of --max-group-power-w.")
+    ] = None,
+    protected: Annotated[str | None, Option(metavar="LIST", help=_PROTECTED_HELP)] = None,
+    max_protected_w: Annotated[str | None, Option(metavar="W", help=_HEARD_HELP)] = None,
+    max_protected_dbm: Annotated[
+        str | None, Option(metavar="DBM", help="In place of --max-protected-w.")
+    ] = None,
+    joint: Annotated[bool, Option("--joint", help=_JOINT_HELP)] = False,
     link_floor_db: Annotated[float | None, Option(metavar="DB", help=_FLOOR_HELP)] = None,
     drop_unreachable: Annotated[
         bool, Option("--drop-unreachable", help="Leave out users with no path from any BS.")
@@ -77,7 +98,7 @@ def import_channels(
         raise InputError("both --noise-w and --noise-dbm are given; keep one")
     if out is not None:
         _require_writable(out, files)
-    request = Request(
+    request = Request.of(
         axes=axes,
         preset=preset,
         convention=convention,
@@ -86,7 +107,15 @@ def import_channels(
         serving_bs=serving_bs_var,
         sinr_target_db=sinr_target_db,
         noise_w=noise_w if noise_dbm is None else watts_from_dbm("--noise-dbm", noise_dbm),
-        max_power_w=_caps_w(max_power_w, max_power_dbm),
+        max_power_w=_caps_w("--max-power", max_power_w, max_power_dbm),
+        max_antenna_power_w=_caps_w(
+            "--max-antenna-power", max_antenna_power_w, max_antenna_power_dbm
+        ),
+        antenna_group=_numbers("--antenna-group", antenna_group),
+        max_group_power_w=_caps_w("--max-group-power", max_group_power_w, max_group_power_dbm),
+        protected=_numbers("--protected", protected),
+        max_protected_w=_caps_w("--max-protected", max_protected_w, max_protected_dbm),
+        joint=joint,
         link_floor_db=link_floor_db,
         drop_unreachable=drop_unreachable,
     )
@@ -101,17 +130,21 @@ def import_channels(
     _show([f"{'wrote':14} {out or 'nothing; add --out PROBLEM.npz'}"])
 
 
-def _caps_w(watts: str | None, dbm: str | None) -> ArrayLike | None:
+def _caps_w(stem: str, watts: str | None, dbm: str | None) -> ArrayLike | None:
     if watts is not None and dbm is not None:
-        raise InputError("both --max-power-w and --max-power-dbm are given; keep one")
-    flag, text = ("--max-power-w", watts) if dbm is None else ("--max-power-dbm", dbm)
+        raise InputError(f"both {stem}-w and {stem}-dbm are given; keep one")
+    if (levels_dbm := _numbers(f"{stem}-dbm", dbm)) is not None:
+        return watts_from_dbm(f"{stem}-dbm", levels_dbm)
+    return _numbers(f"{stem}-w", watts)
+
+
+def _numbers(flag: str, text: str | None) -> list[float] | None:
     if text is None:
         return None
     try:
-        levels = [float(word) for word in text.split(",")]
+        return [float(word) for word in text.split(",")]
     except ValueError:
         raise InputError(f"{flag} must be numbers, not {printable(text)}") from None
-    return levels if dbm is None else watts_from_dbm(flag, levels)
 
 
 def _write(problems: Iterator[Problem], are_draws: bool, out: Path) -> None:

@@ -1,6 +1,7 @@
 """An imported problem in a few lines, in which a wrong axis or unit stands out."""
 
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from cellbeam.importing.channels import Imported
 from cellbeam.importing.doubts import INDEPENDENT_PATHS
 from cellbeam.importing.presets import CONVENTIONS
 from cellbeam.maths.correlation import ROUNDING
+from cellbeam.problem import Problem
 from testbed.output.display import floor_summary
 
 
@@ -39,6 +41,7 @@ def summary_lines(imported: Imported) -> Iterator[str]:
         "scaled by": imported.gain_name and f"{imported.gain_name}, in dB",
         "draws": "draw" in axes.roles and f"{axes.count('draw')}; what follows is of the first",
         "base stations": f"{problem.bs_count}",
+        "joint": imported.is_joint and f"{axes.count('bs')} BSs as one, each a group of antennas",
         "users": f"{problem.user_count}, {_span(cell_sizes.astype(float))} a cell",
         "dropped": imported.dropped_users and f"{listed(imported.dropped_users)}, with no path",
         "antennas": _span(antennas.astype(float)),
@@ -50,12 +53,19 @@ def summary_lines(imported: Imported) -> Iterator[str]:
         "target": level("sinr_target_db", problem.sinr_target_db, "dB"),
         "noise": level("noise_w", noise_dbm, "dBm"),
         "caps": problem.max_power_w is not None and f"{_span(to_db(problem.max_power_w) + 30)} dBm",
+        "limits": "; ".join(_limits(problem)),
         "power alone": f"{_span(alone_dbm)} dBm a user, with no interference",
     }
     yield from (f"{label:14} {text}" for label, text in rows.items() if text)
     yield from (f"{'check':14} {doubt}" for doubt in _doubts(imported, own_db))
     if axes.count("path") > 1:
         yield f"{'note':14} {INDEPENDENT_PATHS}"
+
+
+def _limits(problem: Problem) -> Iterator[str]:
+    for kind, alike in groupby(problem.constraints.constraints, lambda each: each.kind):
+        bounds_dbm = to_db(np.array([each.bound_w for each in alike])) + 30
+        yield f"{len(bounds_dbm)} {kind}{'s' * (len(bounds_dbm) > 1)} at {_span(bounds_dbm)} dBm"
 
 
 def _span(values: Floats) -> str:
