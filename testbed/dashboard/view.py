@@ -20,11 +20,12 @@ from testbed.figures.history import History, reported_powers_and_duals
 from testbed.figures.scene import Scene, cell_colours
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
-from testbed.output.display import verdict_line
+from testbed.output.display import limits_summary, verdict_line
 
 Json = dict[str, Any]
 
 _MAX_FAR_LINKS = 200
+_MAX_LIMITS = 50
 _SENTENCES = {
     "optimal": "Every target is met, and no other beams could do it with less power.",
     "feasible": "Every target is met, but the power is not proven to be the least.",
@@ -196,7 +197,23 @@ class View:
             "colours": cell_colours(problem.bs_count),
             "cells": [on_canvas(cell) for cell in ground.cells],
             "users": users,
+            "limits": _limits(outcome) if result.limits else None,
         }
+
+
+def _limits(outcome: Outcome) -> Json:
+    dearest = [
+        {
+            "label": limit.label,
+            "share": _number(share),
+            "use_w": _number(limit.use_w),
+            "bound_w": _number(limit.bound_w),
+            "used": _number(limit.use_w / limit.bound_w),
+            "price": _number(limit.price),
+        }
+        for limit, share in outcome.dearest_limits[:_MAX_LIMITS]
+    ]
+    return {"summary": limits_summary(outcome), "dearest": dearest}
 
 
 def silent_stations(monitor: Monitor, now_s: float) -> set[int]:

@@ -12,7 +12,7 @@ from cellbeam.arrays import Floats
 from cellbeam.errors import printable
 from cellbeam.files.atomic import replacing
 from cellbeam.files.validation import naming
-from testbed.figures import style
+from testbed.figures import limit_bars, style
 from testbed.figures.ground import Ground
 from testbed.figures.history import History
 from testbed.figures.network_map import draw_map, draw_users, legend_entries
@@ -34,7 +34,8 @@ def write_report(outcome: Outcome, history: History, path: Path) -> None:
 def report_figure(outcome: Outcome, history: History) -> Figure:
     """A central answer has no history, so its sheet shows each user's power and dual instead."""
     result, scene = outcome.result, Scene.of(outcome, Ground.of(outcome.problem))
-    figure = Figure(figsize=(13.3, 7.8))
+    heights_in = [7.8, limit_bars.height_in(outcome)] if result.limits else [7.8]
+    figure = Figure(figsize=(13.3, sum(heights_in)))
     figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
     title = "".join(
         char if style.can_draw(char) else "?" for char in printable(verdict_line(outcome))
@@ -46,8 +47,12 @@ def report_figure(outcome: Outcome, history: History) -> Figure:
         size=12,
         parse_math=False,
     )
-    halves = figure.add_gridspec(1, 2, width_ratios=[1.1, 1])
-    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    halves = figure.add_gridspec(
+        len(heights_in), 2, width_ratios=[1.1, 1], height_ratios=heights_in
+    )
+    left, right = figure.add_subfigure(halves[0, 0]), figure.add_subfigure(halves[0, 1])
+    if result.limits:
+        limit_bars.draw_limits(figure.add_subfigure(halves[1, :]), outcome)
     draw_map(plan := left.subplots(), scene, result, _MAP_WIDTH_PT)
     left.legend(handles=legend_entries(plan), loc="outside lower center", ncols=3)
 

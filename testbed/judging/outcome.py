@@ -1,14 +1,14 @@
 """What a command reports: the result, and how it came about."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cellbeam.arrays import Mask
 from cellbeam.problem import Problem
-from cellbeam.result import Result, Status
+from cellbeam.result import LimitUse, Result, Status
 from testbed.judging.monitor import Monitor
 
 FORMAT_VERSION = 1
@@ -75,6 +75,18 @@ class Outcome:
         users: list[int] = np.flatnonzero(present & ~self.result.admitted).tolist()
         return users
 
+    @property
+    def dearest_limits(self) -> list[tuple[LimitUse, float]]:
+        """Each limit with its share of the cost, dearest first, and then fullest first.
+
+        The cost is price × bound. Prices alone do not compare, since a watt heard is worth a
+        path loss more than a watt sent.
+        """
+        costed = [(each, _finite(each.price * each.bound_w) or 0.0) for each in self.result.limits]
+        costed.sort(key=lambda pair: (-pair[1], -(_finite(pair[0].use_w / pair[0].bound_w) or 0)))
+        total = sum(cost for _, cost in costed) or 1.0
+        return [(each, cost / total) for each, cost in costed]
+
     def as_json(self) -> dict[str, Any]:
         """Strict JSON: a number that is not finite becomes null."""
         result = self.result
@@ -86,6 +98,7 @@ class Outcome:
             "duals_by": self.duals_by,
             "certified_on": self.certified_on,
             "sinr_accuracy_db": self.sinr_accuracy_db,
+            "limits": [_limit(each) for each, _ in self.dearest_limits] or None,
             "link_floor_db": (floor_db := self.problem.link_floor_db),
             "removed_links": None if floor_db is None else self.problem.removed_links,
         }
@@ -121,6 +134,10 @@ class Outcome:
             "beam_re": result.beams[user].real.tolist(),
             "beam_im": result.beams[user].imag.tolist(),
         }
+
+
+def _limit(limit: LimitUse) -> dict[str, Any]:
+    return asdict(limit) | {"use_w": _finite(limit.use_w), "price": _finite(limit.price)}
 
 
 def _finite(value: float) -> float | None:

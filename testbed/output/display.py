@@ -22,7 +22,9 @@ from testbed.judging.outcome import Outcome
 
 _BAR_WIDTH = 24
 _MAX_ROWS = 24
+_MAX_LIMITS = 8
 _MAX_NAMED = 12
+_NO_SHARE = 1e-6  # of the limits' cost; a slack limit's price falls toward zero
 _ROUNDING = 1e-12  # of a sum of powers, as a share of it
 _COLOURS = {
     "optimal": "green",
@@ -192,12 +194,44 @@ def floor_summary(problem: Problem) -> str:
     )
 
 
+def limits_summary(outcome: Outcome) -> str:
+    limits, result = outcome.dearest_limits, outcome.result
+    (first, share), priced = limits[0], sum(share > _NO_SHARE for _, share in limits)
+    if not share:
+        fullest = f"; the fullest is {first.label}, at {_percent(first.use_w / first.bound_w)}"
+        return f"{len(limits):,}, none with a price{fullest if first.use_w > 0 else ''}"
+    line = f"{len(limits):,}, {priced:,} with a price; the dearest is {first.label}"
+    if is_max_min(outcome) or result.status not in ("optimal", "feasible"):
+        return line
+    return f"{line}, and 1 % more of it saves about {watts(first.price * first.bound_w / 100, 2)}"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.1f} %"
+
+
+def _limit_table(outcome: Outcome) -> Table:
+    table = Table(box=None, pad_edge=False)
+    for heading in ("limit", "use (W)", "bound (W)", "used", "price", "of the cost"):
+        table.add_column(heading, justify="right", overflow="fold")
+    for limit, share in outcome.dearest_limits[:_MAX_LIMITS]:
+        if share > _NO_SHARE:
+            levels = f"{limit.use_w:.4e}", f"{limit.bound_w:.4e}"
+            used = _percent(limit.use_w / limit.bound_w)
+            table.add_row(limit.label, *levels, used, f"{limit.price:.3g}", _percent(share))
+    return table
+
+
 def print_outcome(outcome: Outcome) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     if outcome.result.status != "infeasible":
         console.print(_user_table(outcome))
         if (count := outcome.problem.user_count) > _MAX_ROWS:
             console.print(f"… and {count - _MAX_ROWS} more users; --json or --out gives them all")
+    if outcome.result.limits:
+        if outcome.dearest_limits[0][1]:
+            console.print(_limit_table(outcome))
+        console.print(f"limits: {limits_summary(outcome)}", soft_wrap=True)
     if outcome.problem.link_floor_db is not None:
         console.print(f"links: {floor_summary(outcome.problem)}", soft_wrap=True)
     if outcome.backhaul["messages"]:

@@ -4,18 +4,19 @@ import csv
 import io
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
 
 from cellbeam.errors import printable
 from cellbeam.files.variables import Array
+from cellbeam.result import LimitUse
 
 Report = Mapping[str, Any]
 
-# Keys that hold the numbers of base stations or users, which MATLAB counts from 1.
-_INDEX_SUFFIXES = ("_bs", "_users")
+# Keys that hold the numbers of base stations, users or limits, which MATLAB counts from 1.
+_INDEX_KEY = re.compile(r".*_bs|.*_users|bs|number")
 _MAX_EXACT_INTEGER = 2**53  # in a double
 
 
@@ -25,7 +26,7 @@ def _write_json(report: Report, file: IO[bytes]) -> None:
 
 def _write_csv(report: Report, file: IO[bytes]) -> None:
     """One row for each user, with the run's own values repeated, so that files can be joined."""
-    shared = _flattened({key: value for key, value in report.items() if key != "users"})
+    shared = _flattened({key: report[key] for key in report if key not in ("users", "limits")})
     rows = []
     for number, user in enumerate(report["users"]):
         row: dict[str, Any] = {"user": number}
@@ -33,6 +34,9 @@ def _write_csv(report: Report, file: IO[bytes]) -> None:
             is_list = isinstance(value, list)
             row |= {f"{key}_{n}": item for n, item in enumerate(value)} if is_list else {key: value}
         rows.append(row | shared)
+    for limit in report.get("limits", ()) if rows else ():  # once: there may be thousands
+        name = f"limits.{LimitUse(**limit).label.replace(' ', '_')}"
+        rows[0] |= {f"{name}.{key}": limit[key] for key in ("bound_w", "use_w", "price")}
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()
@@ -70,7 +74,7 @@ def _for_matlab(arrays: Mapping[str, Any]) -> dict[str, Any]:
             array = _for_matlab(array)
         elif array.dtype.kind in "if":
             # MATLAB rounds any arithmetic that involves an integer type.
-            array = array.astype(np.float64) + (1 if key.endswith(_INDEX_SUFFIXES) else 0)
+            array = array.astype(np.float64) + (1 if _INDEX_KEY.fullmatch(key) else 0)
         elif array.dtype.kind == "U" and array.ndim:
             array = array.astype(object)  # a cell array, where a char matrix would be padded
         converted[key] = array
@@ -80,13 +84,17 @@ def _for_matlab(arrays: Mapping[str, Any]) -> dict[str, Any]:
 def _arrays(report: Report) -> dict[str, Any]:
     """The users' values become columns, and their beams one complex matrix."""
     users = report["users"]
-    keys = dict.fromkeys(key for user in users for key in user)
-    columns = {key: [user.get(key) for user in users] for key in keys}
-    arrays: dict[str, Any] = _as_arrays({**report, **columns, "users": {}})
+    limits = {"limits": _columns(report["limits"])} if "limits" in report else {}
+    arrays: dict[str, Any] = _as_arrays({**report, **_columns(users), **limits, "users": {}})
     del arrays["users"]
     if users:
         arrays["beams"] = arrays["beam_re"] + 1j * arrays["beam_im"]
     return arrays
+
+
+def _columns(rows: Sequence[Report]) -> dict[str, list[Any]]:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return {key: [row.get(key) for row in rows] for key in keys}
 
 
 def _as_arrays(value: Any) -> Any:

@@ -6,6 +6,7 @@ import { counted, duration, level, toDbm, withUnit } from "./format.js";
 import {
   choose, chosen, drawStations, drawTraces, fullestStation, offerChoices, worstUser,
 } from "./levels.js";
+import { drawLimits } from "./limits.js";
 import { drawPicture, drawPulse } from "./map.js";
 import { drawNodes } from "./nodes.js";
 
@@ -62,6 +63,7 @@ async function poll() {
   drawHistory(picture, pulse.now_s);
   if (state.picture) drawSinr(picture);
   if (state.picture) offerChoices(picture);
+  if (state.picture) drawLimits(picture);
   drawStations(pulse);
   showTraces();
 }
