@@ -27,6 +27,13 @@ x_m = 1500
 y_m = -200
 name = '$a_$ \\ 東京'
 """
+PROTECTED_PAIR = """
+sinr_target_db = 0
+max_antenna_power_dbm = -17
+user = [{ x_m = 500, y_m = 300 }, { x_m = 1500, y_m = -400 }]
+protected = [{ x_m = 700, y_m = 150, max_protected_dbm = -101 }]
+layout.shape = "pair"
+"""
 
 
 class Watched:

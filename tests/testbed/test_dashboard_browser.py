@@ -13,7 +13,13 @@ import pytest
 from cellbeam import load, solve
 from cellbeam.files.problems import write_npz
 from cellbeam.problem import derived
-from tests.helpers.dashboards import MARKUP_NAME, NAMED_PAIR, lone_monitor_file, serving_command
+from tests.helpers.dashboards import (
+    MARKUP_NAME,
+    NAMED_PAIR,
+    PROTECTED_PAIR,
+    lone_monitor_file,
+    serving_command,
+)
 
 pytestmark = pytest.mark.testbed
 
@@ -120,3 +126,18 @@ def test_the_charts_follow_the_chosen_user_and_station(page_and_expect, tmp_path
         assert errors == []
         run.send_signal(signal.SIGINT)
         run.wait(60)
+
+
+def test_the_page_shows_the_dearest_limit(page_and_expect, tmp_path):
+    page, expect = page_and_expect
+    (scenario := tmp_path / "protected.toml").write_text(PROTECTED_PAIR)
+    arguments = "run", scenario, "--dashboard-address", "127.0.0.1:0"
+    with serving_command(tmp_path / "log", *arguments) as (_, url):
+        page.goto(url)
+        expect(page.locator("#status")).to_have_text("Optimal")
+        expect(page.locator("#limits tr")).to_have_count(9)
+        cells = page.locator("#limits tr").first.locator("td")
+        expect(cells.first).to_have_text("protected receiver 0")
+        expect(cells.nth(5)).to_have_text("100.0 %")
+        page.set_viewport_size({"width": 360, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
