@@ -12,8 +12,7 @@ _MAX_BARS = 8
 
 
 def height_in(outcome: Outcome) -> float:
-    count = min(len(outcome.result.limits), _MAX_BARS)
-    return 1.1 + 0.25 * count if count else 0.0
+    return 1.1 + 0.25 * min(len(outcome.result.limits), _MAX_BARS)
 
 
 def draw_limits(panel: SubFigure, outcome: Outcome) -> None:

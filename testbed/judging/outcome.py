@@ -12,6 +12,7 @@ from cellbeam.result import LimitUse, Result, Status
 from testbed.judging.monitor import Monitor
 
 FORMAT_VERSION = 1
+_NO_COST = 1e-6  # a slack limit's price only falls toward zero
 EXIT_CODES: dict[Status, int] = {
     "optimal": 0,
     "feasible": 0,
@@ -83,6 +84,11 @@ class Outcome:
         path loss more than a watt sent.
         """
         costed = [(each, _finite(each.price * each.bound_w) or 0.0) for each in self.result.limits]
+        is_relative = (
+            self.settings.get("objective") == "max-min" or self.result.status == "infeasible"
+        )
+        scale = sum(cost for _, cost in costed) + (0 if is_relative else self.result.total_power_w)
+        costed = [(each, cost if cost > _NO_COST * scale else 0.0) for each, cost in costed]
         costed.sort(key=lambda pair: (-pair[1], -(_finite(pair[0].use_w / pair[0].bound_w) or 0)))
         total = sum(cost for _, cost in costed) or 1.0
         return [(each, cost / total) for each, cost in costed]

@@ -24,7 +24,6 @@ _BAR_WIDTH = 24
 _MAX_ROWS = 24
 _MAX_LIMITS = 8
 _MAX_NAMED = 12
-_NO_SHARE = 1e-6  # of the limits' cost; a slack limit's price falls toward zero
 _ROUNDING = 1e-12  # of a sum of powers, as a share of it
 _COLOURS = {
     "optimal": "green",
@@ -196,7 +195,7 @@ def floor_summary(problem: Problem) -> str:
 
 def limits_summary(outcome: Outcome) -> str:
     limits, result = outcome.dearest_limits, outcome.result
-    (first, share), priced = limits[0], sum(share > _NO_SHARE for _, share in limits)
+    (first, share), priced = limits[0], sum(share > 0 for _, share in limits)
     if not share:
         fullest = f"; the fullest is {first.label}, at {_percent(first.use_w / first.bound_w)}"
         return f"{len(limits):,}, none with a price{fullest if first.use_w > 0 else ''}"
@@ -215,7 +214,7 @@ def _limit_table(outcome: Outcome) -> Table:
     for heading in ("limit", "use (W)", "bound (W)", "used", "price", "of the cost"):
         table.add_column(heading, justify="right", overflow="fold")
     for limit, share in outcome.dearest_limits[:_MAX_LIMITS]:
-        if share > _NO_SHARE:
+        if share:
             levels = f"{limit.use_w:.4e}", f"{limit.bound_w:.4e}"
             used = _percent(limit.use_w / limit.bound_w)
             table.add_row(limit.label, *levels, used, f"{limit.price:.3g}", _percent(share))

@@ -124,7 +124,7 @@ def _flags(reading: Reading) -> list[str]:
 
 
 def _described(reading: Reading) -> Iterator[str]:
-    _, axes, unequal = reading.whole
+    axes, unequal = reading.whole.axes, reading.whole.bs_antennas
     sizes = f"{axes.antenna_count}" if unequal is None else f"{unequal.min()} to {unequal.max()}"
     parts = [
         "draw" in axes.roles and f"{axes.count('draw')} independent draws",
