@@ -29,6 +29,8 @@ def problem_of(
         receivers = _receivers(protected, axes.user_count, values)
         is_protected[receivers] = True
         values["R_protected"] = _all_matrices(correlator, receivers)
+    elif "max_protected_w" in values and "R_protected" not in values:
+        raise InputError("max_protected_w needs receivers; name some of the users with --protected")
     # A floor needs the gains ahead of the matrices, so that it never makes those below it.
     floor_db = values.pop("link_floor_db", None)
     R = _all_matrices(correlator, np.arange(axes.user_count)) if floor_db is None else None

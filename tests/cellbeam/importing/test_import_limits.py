@@ -57,6 +57,7 @@ def test_each_draw_is_joined():
         (H, AXES, {"serving_bs": [0] * 4}, "serving_bs does not go with"),
         (H, AXES, {"antenna_group": [0, 1]}, "each BS becomes a group"),
         (H, AXES, {"protected": [0]}, "needs max_protected_w"),
+        (H, AXES, {"max_protected_w": 1}, "needs receivers"),
         (H, AXES, {"protected": [0, 0]}, "each once"),
     ],
 )
