@@ -5,6 +5,7 @@ from typing import Literal
 
 from cellbeam.arrays import Complexes, Floats, Indices, Mask
 
+Association = Literal["given", "best"]
 Objective = Literal["min-power", "max-min"]
 Status = Literal["optimal", "feasible", "infeasible", "not_converged", "overloaded"]
 

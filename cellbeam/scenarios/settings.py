@@ -4,13 +4,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from cellbeam.result import Objective
+from cellbeam.result import Association, Objective
 
 Algorithm = Literal["fast", "paper", "single-cell"]
 Seconds = Annotated[float, Field(ge=1e-4, le=1e6)]
 Milliseconds = Annotated[float, Field(ge=0, le=1e6)]
 
-_ADDED = ("objective", "blind", "measurement_noise_db")
+_ADDED = ("objective", "blind", "measurement_noise_db", "association")
 
 _GOES_WITH = {
     "estimate_period_s": "pilots",
@@ -27,6 +27,7 @@ class Table(BaseModel):
 class Settings(Table):
     algorithm: Algorithm = "fast"
     objective: Objective = "min-power"
+    association: Association = "given"
     tol: float = Field(default=1e-4, ge=1e-12, le=0.1)
     admit: bool = False
     lookahead: bool = True
