@@ -251,20 +251,6 @@ class Links:
             blocks[bs] = Block(reached[order], matrices[order])
         return Links(self.antennas, self.user_count, blocks)
 
-    def with_signals(self, serving_bs: Indices, signals: list[Complexes]) -> "Links":
-        """A copy with other links from each user's own BS, in the order of `groups`."""
-        if self.stack is not None:
-            stack = self.stack.copy()
-            stack[serving_bs, np.arange(self.user_count)] = signals[0]
-            return Links(self.antennas, self.user_count, stack=stack)
-        blocks = dict(self.blocks)
-        for group, new in zip(self.groups(serving_bs), signals, strict=True):
-            members = np.arange(self.user_count)[group.users]
-            for bs, at in cells(serving_bs[members]):
-                blocks[bs] = block = Block(blocks[bs].users, blocks[bs].matrices.copy())
-                block.matrices[block.users.searchsorted(members[at])] = new[at]
-        return Links(self.antennas, self.user_count, blocks)
-
     @cached_property
     def _by_user(self) -> tuple[Indices, Indices]:
         """The table's rows in order of users, and where each user's begin."""

@@ -17,7 +17,7 @@ from cellbeam.problem import Problem
 from cellbeam.solver.loads import bounds_w, least_prices, loaded
 from cellbeam.solver.newton import Conflict, Design, descend, first_design
 from cellbeam.solver.prices import Priced, climb
-from cellbeam.solver.ties import nudged, tilted
+from cellbeam.solver.ties import Tilt, nudged
 from cellbeam.solver.uplink import Uplink
 
 ROUNDING_EXCESS = 1e-12  # a design this little over a limit is scaled back to it
@@ -53,8 +53,7 @@ def within_caps(problem: Problem, design: Design, tol: float) -> Design | Confli
     if search.cheapest is None:
         return search.conflict or Conflict(search.strongest.beams, None, search.blame)
     cheapest = search.cheapest.design
-    is_tilted = search.cheapest.uplink.problem is not problem
-    gains = Uplink(problem).gains(cheapest.beams) if is_tilted else cheapest.gains
+    gains = Uplink(problem).gains(cheapest.beams) if search.cheapest.uplink.tilt else cheapest.gains
     return replace(search.strongest, beams=cheapest.beams, gains=gains)
 
 
@@ -80,7 +79,7 @@ class _Search:
         rooms = np.full(len(finite), max(ROUNDING_EXCESS, tilt / 10))
         # The load of a beam is known less well than its power.
         rooms[problem.bs_count :] += min(tol / 100, 1e-6)
-        for point in self._climb(tilted(problem, tilt), self._start, rooms):
+        for point in self._climb(Tilt.of(problem, tilt), self._start, rooms):
             design, total_w, bound_w = point.design, point.power_w.sum(), point.merit
             if tilt:
                 bound_w = lower_bound_w(problem, design.duals, 1e-8, point.uplink.charges)
@@ -103,36 +102,36 @@ class _Search:
     def run_locally(self, tol: float) -> None:
         """For when the best prices leave a user torn between beams, so that no one beam is best.
 
-        Each round solves exactly with own links of rank one, which the last beams fit. A ceiling
+        Each round solves exactly with signals of rank one, which the last beams fit. A ceiling
         on prices lets it start outside the limits.
         """
         ceiling, start = _DEAREST * float(self.strongest.prices.max()), self.strongest
         for seed, nudge in enumerate(_NUDGES):
             near, aims, cost_w = start, nudged(start.beams, nudge, seed), math.inf
             for _ in range(_MAX_LOCAL_ROUNDS):
-                point = self._local_optimum(tilted(self._problem, 1.0, aims), near, ceiling)
+                point = self._local_optimum(Tilt.of(self._problem, 1.0, aims), near, ceiling)
                 if self.is_over(tol) or point is None or point.merit > cost_w * (1 - _LOCAL_TOL):
                     break
                 near, aims, cost_w = point.design, point.design.beams, point.merit
             if self.cheapest:
                 return
 
-    def _local_optimum(self, problem: Problem, near: Design, ceiling: float) -> Priced | None:
+    def _local_optimum(self, tilt: Tilt | None, near: Design, ceiling: float) -> Priced | None:
         best, rooms = None, np.full(len(self._bounds_w), _LOCAL_TOL / 100)
-        for point in islice(self._climb(problem, near, rooms, ceiling), _MAX_LOCAL_STEPS):
+        for point in islice(self._climb(tilt, near, rooms, ceiling), _MAX_LOCAL_STEPS):
             best = max(best or point, point, key=lambda point: point.merit)
             if self._keeps(point) and point.power_w.sum() <= point.merit * (1 + _LOCAL_TOL / 10):
                 break
         return best
 
     def _climb(
-        self, problem: Problem, near: Design, rooms: Floats, ceiling: float = math.inf
+        self, tilt: Tilt | None, near: Design, rooms: Floats, ceiling: float = math.inf
     ) -> Iterator[Priced]:
-        """On `problem`, which may be tilted, aiming a share `rooms` inside each limit."""
-        aim_w = self._bounds_w * (1 - rooms)
-        if problem is not self._problem:
-            near = replace(near, gains=Uplink(problem).gains(near.beams))
-        at = partial(_cheapest, problem, np.where(np.isfinite(aim_w), aim_w, 0.0))
+        """Aiming a share `rooms` inside each limit."""
+        problem, aim_w = self._problem, self._bounds_w * (1 - rooms)
+        if tilt:
+            near = replace(near, gains=Uplink(problem, tilt=tilt).gains(near.beams))
+        at = partial(_cheapest, problem, tilt, np.where(np.isfinite(aim_w), aim_w, 0.0))
         if (start := at(near.prices, near)) is not None:
             yield from climb(start, at, aim_w, least_prices(problem), ceiling=ceiling)
 
@@ -145,8 +144,10 @@ class _Search:
         return True
 
 
-def _cheapest(problem: Problem, charged_w: Floats, prices: Floats, near: Design) -> Priced | None:
-    uplink = Uplink(problem, prices)
+def _cheapest(
+    problem: Problem, tilt: Tilt | None, charged_w: Floats, prices: Floats, near: Design
+) -> Priced | None:
+    uplink = Uplink(problem, prices, tilt=tilt)
     duals = uplink.fixed(near.beams, near.gains).dual_law.fixed_point(near.duals)
     if duals is None:
         return None

@@ -16,7 +16,7 @@ from cellbeam.solver import loads
 from cellbeam.solver.newton import Design
 from cellbeam.solver.prices import Priced, climb
 from cellbeam.solver.progress import Progress, silent
-from cellbeam.solver.ties import nudged, tilted
+from cellbeam.solver.ties import Tilt, nudged
 from cellbeam.solver.uplink import Uplink
 
 PRECISION_DB = 1e-4
@@ -43,13 +43,13 @@ def fairest(problem: Problem, progress: Progress = silent) -> Fairest:
     plain = Uplink(problem)
     search = _Search(plain, progress)
     for tilt in _TILTS:
-        has_arrived = search.run(tilted(problem, tilt), tilt)
+        has_arrived = search.run(Tilt.of(problem, tilt), tilt)
         if search.best.merit * (1 - tilt) > search.at_least:
             search.at_least, strongest = search.best.merit * (1 - tilt), search.best.design
         if search.is_over or (tilt and problem.constraints and not has_arrived):
             break
     if problem.constraints and not search.is_over:
-        search.run_locally(problem)
+        search.run_locally()
     beams, power_w, bounds_w = search.beams, search.power_w, search.bounds_w
     # Stop short by enough that each sum keeps to its limit in whatever order it is taken.
     use_w = loads.loaded(problem, beams, bounds_w).use_w(power_w)
@@ -71,16 +71,16 @@ class _Search:
         self._floor = 1e-7 / len(self.bounds_w) / self.bounds_w
         self._prices = np.where(limited, 1 / self.bounds_w, self._floor)
         self._near: Design | None = None
-        self._progress = progress
+        self._problem, self._progress = plain.problem, progress
         self.at_least, self.at_most = 0.0, math.inf
 
     @property
     def is_over(self) -> bool:
         return self.at_most <= self.at_least * (1 + PRECISION)
 
-    def run(self, problem: Problem, slack: float) -> bool:
-        """Climb on `problem`, which may be tilted. False if it stalls, as at a tie."""
-        at = partial(_balanced, problem, self.bounds_w)
+    def run(self, tilt: Tilt | None, slack: float) -> bool:
+        """Climb to the hardest prices. False if it stalls, as at a tie."""
+        at = partial(_balanced, self._problem, tilt, self.bounds_w)
         self.best = at(self._prices, self._near)
         for point in climb(self.best, at, self.bounds_w, self._floor, ratios_only=True):
             best = self.best = max(self.best, point, key=lambda point: point.merit)
@@ -93,11 +93,11 @@ class _Search:
                 return True
         return False
 
-    def run_locally(self, problem: Problem) -> None:
-        """For a user torn between beams. Each round has own links of rank one, as beams fit."""
+    def run_locally(self) -> None:
+        """For a user torn between beams. Each round has signals of rank one, as beams fit."""
         aims, overload = nudged(self.beams, _NUDGE, 0), math.inf
         for _ in range(_MAX_LOCAL_ROUNDS):
-            self.run(tilted(problem, 1.0, aims), 0.0)
+            self.run(Tilt.of(self._problem, 1.0, aims), 0.0)
             if self.is_over or self.best.merit > overload * (1 - PRECISION):
                 return
             aims, overload = self.best.design.beams, self.best.merit
@@ -124,17 +124,22 @@ def _db(overload: float) -> float:
     return -10 * math.log10(overload)
 
 
-def _balanced(problem: Problem, bounds_w: Floats, prices: Floats, near: Design | None) -> Priced:
+def _balanced(
+    problem: Problem, tilt: Tilt | None, bounds_w: Floats, prices: Floats, near: Design | None
+) -> Priced:
     """The highest common share of the targets that costs no more than all the limits would."""
-    uplink, budget = Uplink(problem, prices), float(prices @ bounds_w)
+    uplink, budget = Uplink(problem, prices, tilt=tilt), float(prices @ bounds_w)
     duals, overload = near.duals if near else uplink.lone_duals, math.inf
+    share = (
+        balance(uplink.fixed(near.beams, near.gains), budget, duals).share if near and tilt else 1.0
+    )
     for _ in range(_MAX_STEPS):
-        beams = uplink.best_beams(duals)
+        beams = uplink.best_beams(duals, share=share)
         gains = uplink.gains(beams)
         balanced = balance(uplink.fixed(beams, gains), budget, duals)
         settled = np.abs(balanced.duals / duals - 1).max() < 1e-6
         stalled = 1 / balanced.share > overload * (1 - 1e-13)
-        duals, overload = balanced.duals, 1 / balanced.share
+        duals, share, overload = balanced.duals, balanced.share, 1 / balanced.share
         if settled or stalled:
             break
     design, limits = Design(beams, gains, duals, prices), loads.loaded(problem, beams, bounds_w)

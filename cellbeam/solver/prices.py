@@ -99,15 +99,17 @@ def _curvature(point: Priced, prices: Floats, free: Indices) -> Floats:
         pulls[users, used] += echoes @ moves[reached]
         if forms := problem.constraints.forms.get(bs):
             pulls[users, used] += forms.times(own, free - problem.bs_count) * prices[free]
-    bend = np.zeros((len(free), len(free)))
+    bend, share = np.zeros((len(free), len(free))), point.point.share
     for group in uplink.groups:
         covariances, used = uplink.covariances(design.duals, group), slice(group.signals.shape[-1])
         if not factors:
             at, users = (group.users, used), group.users
             own_terms = beams[at], pulls[at], power_w[users], costs[users]
-            bend += beam_curvature(group.signals, covariances[group.owner], *own_terms)
+            bend += beam_curvature(
+                uplink.signals(group, share), covariances[group.owner], *own_terms
+            )
             continue
-        for place, users, signals in problem.links.own_factors(group):
+        for place, users, signals in uplink.own_factors(group, share):
             cell_terms = beams[users, used], pulls[users, used], power_w[users]
             bend += low_rank.beam_curvature(signals, covariances[place], *cell_terms)
     return bend

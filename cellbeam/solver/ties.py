@@ -1,32 +1,64 @@
 """Breaks ties between beams, for the search over prices.
 
 Where a user's two best beams tie, as diagonal or real matrices make likely, powers jump as a price
-crosses the tie, and neither beam may fit the caps. A slight random tilt of each user's own link
+crosses the tie, and neither beam may fit the limits. A slight random tilt of each user's signal
 turns the jump into a smooth turn through blends of the two.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
-from cellbeam.arrays import Complexes, adjoint
-from cellbeam.problem import Problem, derived
+from cellbeam.arrays import Complexes, Floats, Indices, adjoint
+from cellbeam.maths.sparse import Matrix, set_diagonal
+from cellbeam.problem import Problem
 
 
-def tilted(problem: Problem, tilt: float, beams: Complexes | None = None) -> Problem:
-    """Own links only weaken, by a share of `tilt` at most, so any design for it suits `problem`.
+@dataclass(frozen=True)
+class Tilt:
+    """Each signal loses a share of up to `size`, and a beam along its probe loses nothing.
 
-    Any `beams` lose nothing. At a tilt of 1 own links have rank one, which leaves no ties at all.
+    Interference stays whole, though within a cell it takes the same link. So any design that
+    suits the tilt suits the problem. At a size of 1 signals have rank one, and no ties are left.
     """
-    if not tilt:
-        return problem
-    links, rng, tilted_signals = problem.links, np.random.default_rng(0), []
-    for users, *_, signals in links.groups(problem.serving_bs):
-        probes = rng.normal(size=(*signals.shape[:2], 2)).view(np.complex128)
-        if beams is not None:
-            probes = beams[users, : signals.shape[-1], None]
-        echoes = signals @ probes
-        favoured = echoes @ adjoint(echoes) / (adjoint(probes) @ echoes).real
-        tilted_signals.append((1 - tilt) * signals + tilt * favoured)
-    return derived(problem, links=links.with_signals(problem.serving_bs, tilted_signals))
+
+    size: float
+    targets: Floats
+    probes: Complexes  # [U, N], each with a gain of 1
+    echoes: Complexes  # each user's own link times its probe
+
+    @classmethod
+    def of(cls, problem: Problem, size: float, probes: Complexes | None = None) -> Self | None:
+        if not size:
+            return None
+        echoes = np.zeros((problem.user_count, problem.antenna_count), np.complex128)
+        probes = nudged(echoes, 1.0, 0) if probes is None else probes
+        for users, *_, signals in problem.links.groups(problem.serving_bs):
+            at = users, slice(signals.shape[-1])
+            echoes[at] = (signals @ probes[at][:, :, None])[:, :, 0]
+        lengths = np.sqrt(np.vecdot(probes, echoes).real)[:, None]
+        return cls(size, problem.sinr_target, probes / lengths, echoes / lengths)
+
+    def weaken(self, gains: Matrix, beams: Complexes) -> None:
+        whole = gains.diagonal()
+        favoured = np.minimum(np.abs(np.vecdot(self.echoes, beams)) ** 2, whole)
+        set_diagonal(gains, (1 - self.size) * whole + self.size * favoured)
+
+    def signals(self, users: Indices | slice, links: Complexes, share: float) -> Complexes:
+        """What the best beams maximise, in place of own links, at this share of the targets."""
+        lost, echoes = self._lost(users, share), self.echoes[users, : links.shape[1], None]
+        return np.asarray((1 - lost) * links + lost * (echoes @ adjoint(echoes)))
+
+    def factors(self, users: Indices, links: Complexes, share: float) -> Complexes:
+        """`signals`, for links held as factors."""
+        kept, at = np.sqrt(1 - self._lost(users, share)), (users, slice(links.shape[1]), None)
+        favoured = self.echoes[at] @ (adjoint(self.probes[at]) @ links)
+        return np.asarray(kept * links + (1 - kept) * favoured)
+
+    def _lost(self, users: Indices | slice, share: float) -> Floats:
+        """A BS's covariance holds the user's own link too, which dilutes the tilt."""
+        return (self.size / (1 + share * self.targets[users]))[:, None, None]
 
 
 def nudged(beams: Complexes, size: float, seed: int) -> Complexes:

@@ -1,10 +1,11 @@
 """The dual problem, seen as an uplink in which each user transmits its dual λ as power."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats
+from cellbeam.arrays import Complexes, Floats, Indices
 from cellbeam.certificate.rounding import blur, cautious_gains
 from cellbeam.certificate.surplus import penalties
 from cellbeam.engine.point import FixedBeams
@@ -15,6 +16,7 @@ from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
 from cellbeam.solver.beam_finder import best_beams, rough_beams
 from cellbeam.solver.loads import least_prices
+from cellbeam.solver.ties import Tilt
 
 
 class Uplink:
@@ -26,9 +28,14 @@ class Uplink:
     """
 
     def __init__(
-        self, problem: Problem, prices: Floats | None = None, *, extended: bool = False
+        self,
+        problem: Problem,
+        prices: Floats | None = None,
+        *,
+        extended: bool = False,
+        tilt: Tilt | None = None,
     ) -> None:
-        self.extended = extended
+        self.extended, self.tilt = extended, tilt
         self.problem = problem
         self.prices = least_prices(problem) if prices is None else prices
         self.charges = self.prices[problem.bs_count :]
@@ -60,27 +67,40 @@ class Uplink:
         tariffs = self._tariffs[group.signals.shape[-1]]
         return tariffs + self.problem.links.weighted_sums(duals, group.stations)
 
-    def best_beams(self, duals: Floats, *, rough: bool = False) -> Complexes:
+    def signals(self, group: Group, share: float) -> Complexes:
+        """The users' own links, with any tilt, which depends on their share of the targets."""
+        return self.tilt.signals(group.users, group.signals, share) if self.tilt else group.signals
+
+    def own_factors(self, group: Group, share: float) -> Iterator[tuple[int, Indices, Complexes]]:
+        """`signals` in the form of `Links.own_factors`."""
+        for place, users, links in self.problem.links.own_factors(group):
+            yield place, users, self.tilt.factors(users, links, share) if self.tilt else links
+
+    def best_beams(self, duals: Floats, *, rough: bool = False, share: float = 1.0) -> Complexes:
         beams = np.zeros((len(duals), self.problem.antenna_count), dtype=np.complex128)
         for group in self.groups:
             covariances, used = self.covariances(duals, group), slice(group.signals.shape[-1])
             if self.problem.links.factors and not self.extended:
-                for place, users, signals in self.problem.links.own_factors(group):
+                for place, users, signals in self.own_factors(group, share):
                     beams[users, used] = low_rank.best_beams(signals, covariances[place])
                 continue
+            signals = self.signals(group, share)
             if self.extended:
-                found = pencil.top_eigenpairs(covariances, group.signals, group.owner)[1]
+                found = pencil.top_eigenpairs(covariances, signals, group.owner)[1]
             else:
                 near = None if self._last_beams is None else self._last_beams[group.users, used]
                 find = rough_beams if rough else best_beams
-                found = find(covariances, group.signals, group.owner, near)
+                found = find(covariances, signals, group.owner, near)
             beams[group.users, used] = found
         # Turning a beam rounds it, so that comes before its gains are taken.
         self._last_beams = pencil.with_real_lead(beams)
         return self._last_beams
 
     def gains(self, beams: Complexes) -> Matrix:
-        return cautious_gains(self.problem, beams, extended=self.extended)
+        gains = cautious_gains(self.problem, beams, extended=self.extended)
+        if self.tilt:
+            self.tilt.weaken(gains, beams)
+        return gains
 
     def fixed(self, beams: Complexes, gains: Matrix) -> FixedBeams:
         return FixedBeams(gains, self.targets, self.problem.noise_w, self._costs(beams))
