@@ -79,7 +79,9 @@ class _Search:
         rooms = np.full(len(finite), max(ROUNDING_EXCESS, tilt / 10))
         # The load of a beam is known less well than its power.
         rooms[problem.bs_count :] += min(tol / 100, 1e-6)
+        excess = 0.0
         for point in self._climb(Tilt.of(problem, tilt), self._start, rooms):
+            last_excess, excess = excess, float((point.use_w / self._bounds_w).max()) - 1
             design, total_w, bound_w = point.design, point.power_w.sum(), point.merit
             if tilt:
                 bound_w = lower_bound_w(problem, design.duals, 1e-8, point.uplink.charges)
@@ -92,6 +94,7 @@ class _Search:
                     return True
             elif (
                 not self.cheapest
+                and excess > last_excess / 2  # while it falls fast, a proof is not worth a try
                 and design.prices[finite] @ (point.use_w - self._bounds_w)[finite] > 0
                 and (found := _proof(problem, design))
             ):
