@@ -19,6 +19,7 @@ from cellbeam.problem import Problem
 # A singular matrix has no sign in floating point. A surplus this far below the user's own term
 # counts as none: it is worth 130 dB less than a beam pointed at that user.
 NEGLIGIBLE = 1e-13
+_FAR = 2.0**18  # times the rounding error, between two eigenvalues
 
 
 @dataclass(frozen=True)
@@ -178,10 +179,14 @@ def _extended_top(matrices: Complexes, rounded: Complexes, blur: Floats) -> Floa
 
     In the eigenvectors of its rounded copy, a matrix is diagonal but for entries below `blur`.
     Raising its most negative entries cannot lower the top, and leaves little to round.
+    Eigenvectors far below the top move it only to second order, so an allowance stands for them.
     """
-    vectors = np.linalg.eigh(rounded)[1]
-    turned = (adjoint(vectors) @ matrices @ vectors).astype(np.complex128)
+    values, vectors = np.linalg.eigh(rounded)
+    kept = int((values >= values[:, -1:] - _FAR * blur[:, None]).sum(axis=1).max())
+    allowance = 4 * blur / _FAR * (kept < values.shape[1])
+    vectors = vectors[:, :, -kept:]
+    turned = (adjoint(vectors) @ (matrices @ vectors)).astype(np.complex128)
     index = np.arange(turned.shape[-1])
     floor = -blur[:, None] / EPSILON**0.5
     turned[:, index, index] = np.maximum(turned[:, index, index].real, floor)
-    return top_eigenvalues(turned)
+    return np.asarray(top_eigenvalues(turned) + allowance)

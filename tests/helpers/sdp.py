@@ -1,4 +1,4 @@
-"""The semidefinite relaxation in CVXPY: an independent answer, exact for problems without limits."""
+"""The semidefinite relaxation in CVXPY: an independent answer, exact where there are no limits."""
 
 import math
 

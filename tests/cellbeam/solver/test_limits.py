@@ -124,21 +124,23 @@ def test_with_a_duality_gap_the_design_keeps_to_the_limits_and_gives_the_gap():
 
 
 def rank_two():
-    links = correlations(np.random.default_rng(0), (2, 5), 24, 2)
+    links = correlations(np.random.default_rng(0), (2, 5), 40, 2)
     free = Problem(links, [0, 0, 1, 1, 1], 5, 1.0)
     best = solve(free)
-    hottest_w = (best.power_w[2:] @ np.abs(best.beams[2:]) ** 2).max()
-    return with_limits(free, max_antenna_power_w=0.7 * hottest_w)
+    half_w = (best.power_w[2:] @ np.abs(best.beams[2:, :20]) ** 2).sum()
+    groups = np.tile(np.arange(40) // 20, (2, 1))
+    caps_w = [[10 * half_w] * 2, [0.7 * half_w, 10 * half_w]]
+    return with_limits(free, antenna_group=groups, max_group_power_w=caps_w)
 
 
 def tied():
     """Two directions are equally good, and the cap on an antenna fits only a blend."""
-    link = np.diag([1.0, 1.0, *[0.0] * 22])[None, None]
+    link = np.diag([1.0, 1.0, *[0.0] * 38])[None, None]
     return Problem(link, [0], 0, 1.0, max_antenna_power_w=0.55)
 
 
 @pytest.mark.parametrize("objective", ["min-power", "max-min"])
-@pytest.mark.parametrize("make", [lambda: joint(0, 8, 4, 5), rank_two, tied])
+@pytest.mark.parametrize("make", [lambda: joint(0, 10, 4, 5), rank_two, tied])
 def test_factors_give_what_whole_matrices_give(make, objective, monkeypatch):
     problem = make()
     quick = solve(problem, objective=objective, tol=1e-6)
