@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cellbeam import channels, constraints, limits, values
-from cellbeam.arrays import Complexes, Floats, Indices, from_db
+from cellbeam.arrays import Complexes, Floats, Indices, Mask, from_db
 from cellbeam.constraints import ConstraintTable
 from cellbeam.errors import InputError
-from cellbeam.maths.links import Links
+from cellbeam.maths.links import Links, Table
 
 # What a problem has unless it is told otherwise, as one that an older release pickled was not.
 _DEFAULTS = {"bs_azimuths_deg": None, "link_floor_db": None, "removed_links": 0, "is_array": True}
-_DEFAULTS |= dict.fromkeys(constraints.KEYS)
-_NUMBERS = ("serving_bs", "sinr_target_db", "noise_w", "max_power_w")
+_DEFAULTS |= dict.fromkeys(constraints.KEYS) | {"allowed_bs": None, "is_open": False}
+_NUMBERS = ("serving_bs", "sinr_target_db", "noise_w", "max_power_w", "allowed_bs")
 
 AnyProblem = TypeVar("AnyProblem", bound="Problem")
 
@@ -47,6 +47,8 @@ class Problem:
             and each group's cap `[M, G]`.
         R_protected, max_protected_w: the matrices `[M, K, N, N]` of K protected receivers, and
             the most watts that each may hear, `[K]`.
+        allowed_bs: `[M, U]` booleans: who may serve whom under `association="best"`. It must
+            allow `serving_bs`. None allows every BS that has a link to the user.
 
     The arrays are copied and made read-only. Raises InputError, naming the place and the cause.
     An attribute may be assigned, and is then checked when the problem is next used.
@@ -68,6 +70,8 @@ class Problem:
     max_group_power_w: Floats | None
     R_protected: Complexes | None
     max_protected_w: Floats | None
+    allowed_bs: Mask | None
+    is_open: bool  # not public: see `opened`
     link_floor_db: float | None  # links further than this below a user's own were removed
     removed_links: int
     is_array: bool  # not public: it came as an array `R`, and is saved as one
@@ -92,6 +96,7 @@ class Problem:
         max_group_power_w: ArrayLike | None = None,
         R_protected: ArrayLike | None = None,
         max_protected_w: ArrayLike | None = None,
+        allowed_bs: ArrayLike | None = None,
     ) -> None:
         whole = assembled(
             channels.links_of_array(R, bs_antennas),
@@ -108,6 +113,7 @@ class Problem:
             max_group_power_w=max_group_power_w,
             R_protected=R_protected,
             max_protected_w=max_protected_w,
+            allowed_bs=allowed_bs,
         )
         vars(self).pop("R", None)
         vars(self).update(vars(whole))
@@ -280,6 +286,7 @@ class Problem:
             serving_bs=whole.serving_bs[chosen],
             sinr_target_db=whole.sinr_target_db[chosen],
             noise_w=whole.noise_w[chosen],
+            allowed_bs=None if whole.allowed_bs is None else whole.allowed_bs[:, chosen],
             user_names=names and tuple(names[user] for user in chosen),
             user_positions_m=None if positions_m is None else positions_m[chosen],
         )
@@ -320,6 +327,7 @@ def assembled(
     bs_positions_m: ArrayLike | None = None,
     user_positions_m: ArrayLike | None = None,
     bs_azimuths_deg: ArrayLike | None = None,
+    allowed_bs: ArrayLike | None = None,
     are_known: bool = True,
     **constraint_arrays: ArrayLike | None,
 ) -> Problem:
@@ -329,7 +337,7 @@ def assembled(
     bs_count, user_count, problem = len(links.antennas), links.user_count, Problem.__new__(Problem)
     state = {
         "links": links,
-        **_checked_numbers(links, serving_bs, sinr_target_db, noise_w, max_power_w),
+        **_checked_numbers(links, serving_bs, sinr_target_db, noise_w, max_power_w, allowed_bs),
         **constraints.checked_arrays(constraint_arrays, links.antennas),
         "user_names": values.checked_names(user_names, user_count),
         "bs_positions_m": values.checked_positions("bs_positions_m", bs_positions_m, bs_count),
@@ -366,10 +374,13 @@ def _checked_numbers(
     sinr_target_db: ArrayLike,
     noise_w: ArrayLike,
     max_power_w: ArrayLike | None,
+    allowed_bs: ArrayLike | None,
 ) -> dict[str, object]:
     bs_count, user_count = len(links.antennas), links.user_count
+    serving = values.checked_serving_bs(serving_bs, bs_count, user_count)
     return {
-        "serving_bs": values.checked_serving_bs(serving_bs, bs_count, user_count),
+        "serving_bs": serving,
+        "allowed_bs": values.checked_allowed_bs(allowed_bs, bs_count, serving),
         "sinr_target_db": values.checked_targets_db(sinr_target_db, user_count),
         "noise_w": values.checked_levels("noise_w", noise_w, user_count, "user"),
         "max_power_w": values.checked_caps_w(max_power_w, bs_count),
@@ -392,6 +403,20 @@ def derived(problem: AnyProblem, **changes: object) -> AnyProblem:
     changed = object.__new__(type(problem))
     changed.__setstate__(problem.__getstate__() | changes)
     return changed
+
+
+def opened(problem: AnyProblem) -> AnyProblem:
+    """`problem`, marked so that certificates cover every association. For Cellbeam's own use."""
+    return derived(checked(problem), is_open=True)
+
+
+def choices(problem: Problem) -> Table:
+    """The links over which a user may be served, if the association is free."""
+    table, allowed = problem.links.table, problem.allowed_bs
+    kept = table.gain >= limits.MIN_LEVEL
+    if allowed is not None:
+        kept &= allowed[table.bs, table.user]
+    return table if kept.all() else Table._make(column[kept] for column in table)
 
 
 def outline(

@@ -65,6 +65,10 @@ class Result:
             `optimal` then means that `target_margin_db` is within 0.01 dB of it.
         limits: the use and price of each finite limit: first the BSs' caps, then antennas, groups
             and protected receivers.
+        given_bs: `[U]`, the problem's own `serving_bs`. None unless the association was chosen.
+        given_power_w: the least power for the admitted users at `given_bs`; inf if they cannot
+            be served there. None with max-min, or if it is not known.
+        given_margin_db: with max-min, `target_margin_db` at `given_bs`.
 
     >>> import cellbeam
     >>> result = cellbeam.solve(cellbeam.load("hex7"))
@@ -84,6 +88,9 @@ class Result:
     conflict_users: tuple[int, ...] = ()
     margin_bound_db: float | None = None
     limits: tuple[LimitUse, ...] = ()
+    given_bs: Indices | None = None
+    given_power_w: float | None = None
+    given_margin_db: float | None = None
 
     @property
     def total_power_w(self) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cellbeam import limits
-from cellbeam.arrays import Floats, Indices, from_db
+from cellbeam.arrays import Floats, Indices, Mask, from_db
 from cellbeam.errors import InputError
 
 
@@ -88,6 +88,31 @@ def require_range(name: str, values: Floats, low: float, high: float) -> None:
 def checked_serving_bs(value: ArrayLike, bs_count: int, user_count: int) -> Indices:
     values = vector("serving_bs", value, user_count, "user", scalar=False)
     return whole_numbers("serving_bs", values, 0, bs_count - 1)
+
+
+def checked_allowed_bs(value: ArrayLike | None, bs_count: int, serving_bs: Indices) -> Mask | None:
+    if value is None:
+        return None
+    shape = bs_count, len(serving_bs)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError("allowed_bs is not a rectangular array") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"allowed_bs must hold booleans, not values of type {array.dtype}")
+    if array.squeeze().shape != tuple(size for size in shape if size != 1):
+        raise InputError(
+            f"allowed_bs has shape {list(array.shape)}; it must be [M, U] = {list(shape)}"
+        )
+    array = array.reshape(shape)
+    for place in np.argwhere((array != 0) & (array != 1)).tolist():
+        raise InputError(f"allowed_bs{place} is {array[tuple(place)]}; it must be 0 or 1")
+    allowed: Mask = array != 0
+    for user in np.flatnonzero(~allowed[serving_bs, np.arange(len(serving_bs))]):
+        raise InputError(
+            f"allowed_bs[{serving_bs[user]}, {user}] is false, but that BS serves user {user}"
+        )
+    return allowed
 
 
 def checked_targets_db(value: ArrayLike, user_count: int) -> Floats:

@@ -3,20 +3,21 @@
 import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cellbeam.arrays import EPSILON, Complexes, Floats
+from cellbeam.certificate.choices import Surpluses, surpluses
 from cellbeam.certificate.rounding import needed_power
-from cellbeam.certificate.surplus import Surplus
 from cellbeam.certificate.usage import bs_power_w as bs_power_w
 from cellbeam.certificate.usage import charges_of, most_power_w, within_caps
 from cellbeam.errors import InputError
 from cellbeam.maths.coupling import sinr
 from cellbeam.maths.sparse import Matrix
-from cellbeam.problem import Problem, checked
-from cellbeam.result import LimitUse, Status
+from cellbeam.problem import Problem, checked, opened
+from cellbeam.result import Association, LimitUse, Status
 
 CAP_SLACK = 1e-8  # for rounding
 _LEAST_NET = 1e-7  # of what the duals ask: with less left after charges, a slight surplus counts
@@ -74,11 +75,15 @@ def certify(
     tol: float = 1e-4,
     *,
     limits: Iterable[LimitUse] = (),
+    association: Association = "given",
 ) -> Certificate:
     """Judge beams `[U, N]`, powers `[U]` in watts and duals `[U]` against a problem.
 
     `limits` is `Result.limits`, of which only the prices count. The lower bound needs them where
     an antenna, a group or a protected receiver is at its limit.
+
+    With `association="best"`, the lower bound holds whichever allowed BS serves each user. The
+    beams are still those of `problem.serving_bs`.
 
     A beam `w` with power `p` transmits `p ‖w‖²`. Values that make no sense, such as NaN or a
     negative power, prove nothing and raise nothing. A wrong shape raises InputError.
@@ -88,7 +93,8 @@ def certify(
     'optimal'
     """
     check_tol(tol)
-    problem = checked(problem)
+    check_association(association)
+    problem = opened(problem) if association == "best" else checked(problem)
     users = (problem.user_count,)
     duals = _shaped("duals", duals, users).real
     directions, sent_w, sensible = _transmission(
@@ -148,6 +154,11 @@ def check_tol(tol: float) -> None:
         raise InputError(f"tol is {tol:g}; it must be above 0 and at most 0.1")
 
 
+def check_association(association: Association) -> None:
+    if association not in get_args(Association):
+        raise InputError(f"association is {association!r}; it must be 'given' or 'best'")
+
+
 def _shaped(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Complexes:
     try:
         array = np.asarray(value, dtype=np.complex128)
@@ -198,24 +209,25 @@ def lower_bound_w(
         if value <= 0:
             return 0.0
     is_clear = value >= _LEAST_NET * asked
-    surplus = Surplus.of(problem, duals, charges)
-    bound_w = _bound_w(problem, value, surplus, is_clear=is_clear)
+    pairs = surpluses(problem, duals, charges, largest_only=True)
+    surplus, bound_w = pairs.surplus, _bound_w(problem, value, pairs, is_clear=is_clear)
     if bound_w < math.inf and surplus.rounding.max() > tol / 10 * surplus.at_most.max():
-        surplus = Surplus.of(problem, duals, charges, extended=True)
-        return _bound_w(problem, value, surplus, is_clear=is_clear)
+        pairs = surpluses(problem, duals, charges, extended=True, largest_only=True)
+        return _bound_w(problem, value, pairs, is_clear=is_clear)
     return bound_w
 
 
-def _bound_w(problem: Problem, value: float, surplus: Surplus, *, is_clear: bool) -> float:
+def _bound_w(problem: Problem, value: float, pairs: Surpluses, *, is_clear: bool) -> float:
+    surplus = pairs.surplus
     if is_clear and surplus.absent.all():
         return math.inf
     caps_w, most = most_power_w(problem), float(surplus.at_most.max())
     if not (capped := np.isfinite(caps_w)).any():
         return value / most if most > 0 else math.inf
     by_bs = np.zeros(problem.bs_count)
-    np.maximum.at(by_bs, problem.serving_bs, surplus.at_most)
+    np.maximum.at(by_bs, pairs.bs, surplus.at_most)
     beyond_caps = value > by_bs[capped] @ caps_w[capped] * (1 + 1e-12)
-    if is_clear and beyond_caps and surplus.absent[~capped[problem.serving_bs]].all():
+    if is_clear and beyond_caps and surplus.absent[~capped[pairs.bs]].all():
         return math.inf
     return least_total_w(value, by_bs, caps_w)
 

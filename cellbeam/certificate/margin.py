@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, Mask, from_db, to_db
+from cellbeam.arrays import Complexes, Floats, Indices, Mask, from_db, to_db
 from cellbeam.certificate.bounds import lower_bound_w
+from cellbeam.certificate.choices import surpluses
 from cellbeam.certificate.rounding import cautious_gains
-from cellbeam.certificate.surplus import Surplus
 from cellbeam.certificate.usage import has_cap, most_power_w, within_caps
 from cellbeam.errors import InputError
 from cellbeam.maths.coupling import sinr
-from cellbeam.problem import Problem, derived
+from cellbeam.problem import Problem, choices, derived
 
 OPTIMAL_GAP_DB = 0.01
 _LEAST_GAP_DB, _MOST_GAP_DB = 1e-4, 100.0
@@ -99,15 +99,23 @@ def proof_from(problem: Problem, duals: Floats, charges: Floats | None) -> Float
     """
     if not 0 < (largest := duals.max()) < math.inf:
         return None
-    unlimited = np.isinf(most_power_w(problem)[problem.serving_bs])
+    unlimited = np.isinf(most_power_w(problem))
+    stations, users = _servers(problem)
     scaled = None if charges is None else charges / largest
-    while (suspects := unlimited & (duals > 0)).any():
-        if not (
-            bystanders := suspects & ~Surplus.of(problem, duals / largest, scaled).absent
-        ).any():
+    while duals[users[unlimited[stations]]].any():
+        bs, user, surplus = surpluses(problem, duals / largest, scaled)
+        if not len(bystanders := user[unlimited[bs] & (duals[user] > 0) & ~surplus.absent]):
             break
-        duals = np.where(bystanders, 0.0, duals)
+        duals = duals.copy()
+        duals[bystanders] = 0.0
     return duals if math.isinf(lower_bound_w(problem, duals, charges=charges)) else None
+
+
+def _servers(problem: Problem) -> tuple[Indices, Indices]:
+    """Each pair of a BS and a user that it may serve."""
+    if problem.is_open:
+        return choices(problem)[:2]
+    return problem.serving_bs, np.arange(problem.user_count)
 
 
 def _linked_to(problem: Problem, user: int) -> tuple[Mask, Mask]:
@@ -116,7 +124,7 @@ def _linked_to(problem: Problem, user: int) -> tuple[Mask, Mask]:
     stations = np.concatenate([table.bs, *(np.full(len(f.rows), bs) for bs, f in forms.items())])
     hearers = np.concatenate([table.user, *(count + f.rows for f in forms.values())])
     linked = np.arange(count + len(problem.constraints)) == user
-    is_on_air = np.isin(stations, problem.serving_bs)
+    is_on_air = np.isin(stations, _servers(problem)[0])
     stations, hearers = stations[is_on_air], hearers[is_on_air]
     while not linked[more := hearers[np.isin(stations, stations[linked[hearers]])]].all():
         linked[more] = True

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellbeam.arrays import EPSILON, Complexes, Floats, Mask, adjoint, traces
+from cellbeam.arrays import EPSILON, Complexes, Floats, Indices, Mask, adjoint, traces
 from cellbeam.certificate.rounding import EXTENDED_EPSILON
 from cellbeam.maths import low_rank, packed
-from cellbeam.maths.gains import cells, even_cell_size, flat
+from cellbeam.maths.gains import cells, even_cell_size, flat, weighted_sum
 from cellbeam.maths.links import Group
 from cellbeam.maths.pencil import top_eigenvalues
 from cellbeam.problem import Problem
@@ -62,14 +62,17 @@ class Surplus:
         targets: Floats,
         tol: float,
         penalty: Complexes | None = None,
+        places: Indices | None = None,
     ) -> "Surplus":
         """The surplus of one BS's K users, who come first among its packed `links` `[C, N²]`.
 
-        `penalty` is its `Σ ν Q`.
+        `penalty` is its `Σ ν Q`. With `places` `[S]`, it is that of the users at those places,
+        and `targets` are theirs.
         """
-        count, own_weights = len(targets), duals[: len(targets)] / targets
-        weights = np.where(np.eye(count, len(duals)), own_weights[:, None], -duals)
-        signals = packed.unpack(links[:count])
+        places = np.arange(len(targets)) if places is None else places
+        own_weights = duals[places] / targets
+        weights = _weights(duals, places, own_weights)
+        signals = packed.unpack(links[places])
         for real in (np.float64, np.longdouble):
             differences, extended = (
                 packed.unpack(np.matmul(weights.astype(real), links)),
@@ -81,6 +84,24 @@ class Surplus:
             if surplus.rounding.max() <= tol / 10 * np.abs(surplus.at_most).max():
                 break
         return surplus
+
+    @classmethod
+    def of_block(
+        cls,
+        matrices: Complexes,
+        duals: Floats,
+        places: Indices,
+        own_weights: Floats,
+        penalty: Complexes | None,
+        *,
+        extended: bool,
+    ) -> "Surplus":
+        """Of the users at `places` among one BS's `matrices` `[C, N, N]`, were it to serve them."""
+        weights = _weights(duals.astype(np.longdouble) if extended else duals, places, own_weights)
+        differences = weighted_sum(weights, matrices)
+        if penalty is not None:
+            differences -= penalty
+        return cls._of(differences, matrices[places], own_weights, len(duals), extended=extended)
 
     @classmethod
     def _of_factors(
@@ -143,6 +164,10 @@ def penalties(problem: Problem, charges: Floats, group: Group) -> Complexes:
         if bs in forms:
             sums[place] = forms[bs].weighted(charges[forms[bs].rows])
     return sums
+
+
+def _weights(duals: Floats, places: Indices, own_weights: Floats) -> Floats:
+    return np.where(places[:, None] == np.arange(len(duals)), own_weights[:, None], -duals)
 
 
 def _differences(problem: Problem, group: Group, duals: Floats, *, extended: bool) -> Complexes:
