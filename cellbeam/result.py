@@ -96,3 +96,10 @@ class Result:
     def total_power_w(self) -> float:
         """The sum of `power_w`."""
         return float(self.power_w.sum())
+
+    @property
+    def moved_users(self) -> tuple[int, ...]:
+        """The admitted users whose `serving_bs` is not their `given_bs`."""
+        if self.given_bs is None:
+            return ()
+        return tuple(((self.serving_bs != self.given_bs) & self.admitted).nonzero()[0].tolist())

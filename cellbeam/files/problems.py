@@ -28,11 +28,14 @@ DRAWS_MARK = "draws_format_version"  # only a file of many draws has it
 REQUIRED_KEYS = ("R", "serving_bs", "sinr_target_db", "noise_w")
 OPTIONAL_KEYS = ("max_power_w", "user_names", "bs_positions_m", "user_positions_m")
 _AZIMUTHS = "bs_azimuths_deg"
+_ALLOWED = "allowed_bs"  # needs no new version: a release that passes over it never moves a user
+_MAX_ALLOWED_BYTES = 8 * limits.MAX_BASE_STATIONS * limits.MAX_USERS
 _LINK_EXTRAS = ("bs_antennas", "link_floor_db", "removed_links")
 KEYS = (
     *REQUIRED_KEYS,
     *OPTIONAL_KEYS,
     _AZIMUTHS,
+    _ALLOWED,
     *LINK_KEYS,
     *_LINK_EXTRAS,
     *constraints.KEYS,
@@ -74,7 +77,7 @@ def problem_in(file: ArrayFile) -> Problem:
         values[_AZIMUTHS] = _if_ours(file, _AZIMUTHS, checks.checked_azimuths, len(links.antennas))
         if file.kind == "mat":
             values["serving_bs"] = from_matlab_numbering(values["serving_bs"], len(links.antennas))
-        problem = assembled(links, **values)
+        problem = assembled(links, **values, allowed_bs=_read_allowed(file))
         return _with_floor(derived(problem, is_array=links.is_even and "R" in file.entries), extras)
     except InputError as error:
         is_indexed = file.kind == "mat" and re.search(r"\w\[\d", str(error))
@@ -95,6 +98,13 @@ def _read_array(file: ArrayFile) -> Links:
     antennas = _if_ours(file, "bs_antennas", checks.checked_antennas, shape[0])
     stack = array.read(limits.MAX_ARRAY_BYTES).reshape(shape)
     return channels.links_of_array(stack, antennas, copy=not stack.flags.writeable)
+
+
+def _read_allowed(file: ArrayFile) -> Array | None:
+    if _ALLOWED not in file.entries:
+        return None
+    allowed = require_array(file.entries[_ALLOWED]).read(_MAX_ALLOWED_BYTES)
+    return None if file.kind == "mat" and not allowed.size else allowed
 
 
 def _if_ours(
@@ -143,7 +153,8 @@ def write_npz(problem: Problem, path: str | Path) -> None:
 
 
 def dump_npz(problem: Problem, file: IO[bytes]) -> None:
-    values = {key: getattr(problem, key) for key in (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS, _AZIMUTHS)}
+    keys = *REQUIRED_KEYS[1:], *OPTIONAL_KEYS, _AZIMUTHS, _ALLOWED
+    values = {key: getattr(problem, key) for key in keys}
     present = {key: value for key, value in values.items() if value is not None}
     present |= (limit_arrays := constraints.arrays_of(problem))
     # Releases that do not know of limits would pass over them, so they must refuse the file.
@@ -179,7 +190,7 @@ def _check_keys(names: Collection[str]) -> None:
                 clue = f"if {match} is meant to be it, convert its unit too"
             advice = " (cellbeam import reads other layouts)" if unknown and not match else ""
             raise InputError(printable(f"the array {key} is missing; {clue}{advice}"))
-    absent = [key for key in (*OPTIONAL_KEYS, "link_floor_db") if key not in present]
+    absent = [key for key in (*OPTIONAL_KEYS, "link_floor_db", _ALLOWED) if key not in present]
     for name in unknown:
         meant = "max_power_w" if _CAP_NAME.match(name) else closest(name, absent, cutoff=0.87)
         if meant in absent:

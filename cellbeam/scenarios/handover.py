@@ -35,6 +35,8 @@ def _last_serving_bs(timeline: Timeline, user: int, hysteresis_db: float) -> int
     for first in range(0, len(path_m), _MAX_STEPS):
         gains = timeline.model.all_gains(stations, path_m[first : first + _MAX_STEPS])
         strengths = gains.T * stations.antennas
+        if (allowed := timeline.problem.allowed_bs) is not None:
+            strengths *= allowed[:, user]
         for strongest, row in zip(strengths.argmax(axis=1).tolist(), strengths, strict=True):
             if strongest != bs:
                 bs = serving_bs_after_handover(row, bs, hysteresis_db)

@@ -18,7 +18,11 @@ from cellbeam.files.xlsx import is_workbook, xlsx_sheet
 from cellbeam.scenarios.schema import BaseStation, User
 
 _WORDS = ("kind", "name", "id", "serving_bs")
-_NUMBERS = tuple(key for key in User.model_fields | BaseStation.model_fields if key not in _WORDS)
+_NUMBERS = tuple(
+    key
+    for key in User.model_fields | BaseStation.model_fields
+    if key not in (*_WORDS, "allowed_bs")
+)
 _KINDS = {"bs": "bs", "base station": "bs", "user": "user", "ue": "user"}
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|average|mean)\W*", re.IGNORECASE)
 _REFUSALS = {

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cellbeam import limits, values
-from cellbeam.arrays import Floats, Indices
+from cellbeam.arrays import Floats, Indices, Mask
 from cellbeam.channels import check_counts, check_links
 from cellbeam.errors import InputError, printable
 from cellbeam.files.problems import read_problem
@@ -141,6 +141,7 @@ def _modelled_problem(file: ScenarioFile, model: ChannelModel) -> Problem:
             sites_m = stations.positions_m[dropped_bs[strays]]
             dropped_m[strays] = layouts.drop_users(sites_m, 1, rng, *ring_m)[0]
     user_positions_m = np.concatenate([_positions_m(file.user), dropped_m])
+    allowed = _allowed_bs(file.user, bs_count, user_count)
     serving_bs = np.concatenate([_serving_bs(file.user, stations, model), dropped_bs])
 
     levels = (
@@ -162,6 +163,7 @@ def _modelled_problem(file: ScenarioFile, model: ChannelModel) -> Problem:
         bs_positions_m=stations.positions_m,
         user_positions_m=user_positions_m,
         bs_azimuths_deg=stations.azimuths_deg,
+        allowed_bs=allowed,
     )
     if model.link_floor_db is None:
         return problem
@@ -215,13 +217,30 @@ def _ring_m(drop: Drop, spacing_m: float) -> tuple[float, float]:
     return inner_m, outer_m
 
 
+def _allowed_bs(users: Sequence[User], bs_count: int, user_count: int) -> Mask | None:
+    if not (listed := {index: user for index, user in enumerate(users) if user.allowed_bs}):
+        return None
+    allowed = np.ones((bs_count, user_count), dtype=bool)
+    for index, user in listed.items():
+        if (highest := max(stations := user.allowed_bs or [])) >= bs_count:
+            raise InputError(
+                f"user[{index}].allowed_bs: there is no BS {highest}; "
+                f"they are numbered from 0 to {bs_count - 1}"
+            )
+        if user.serving_bs not in (None, *stations):
+            raise InputError(f"user[{index}].allowed_bs: lacks its serving_bs, {user.serving_bs}")
+        allowed[:, index] = np.isin(range(bs_count), stations)
+    return allowed
+
+
 def _serving_bs(users: Sequence[User], stations: Stations, model: ChannelModel) -> Indices:
     serving_bs, bs_positions_m = np.empty(len(users), dtype=np.intp), stations.positions_m
     gains = model.all_gains(stations, _positions_m(users)) if users else np.empty((0, 0))
     for index, user in enumerate(users):
         if user.serving_bs is None:
             distances_m = np.linalg.norm(bs_positions_m - (user.x_m, user.y_m), axis=1)
-            serving_bs[index] = np.lexsort((distances_m, -gains[:, index]))[0]
+            ranked = np.lexsort((distances_m, -gains[:, index]))
+            serving_bs[index] = ranked[np.isin(ranked, user.allowed_bs or ranked)][0]
         elif user.serving_bs < len(bs_positions_m):
             serving_bs[index] = user.serving_bs
         else:

@@ -120,6 +120,7 @@ class User(_Levels):
     y_m: Coordinate
     name: str | None = Field(default=None, min_length=1, max_length=100)
     serving_bs: int | None = Field(default=None, ge=0)
+    allowed_bs: list[Annotated[int, Field(ge=0)]] | None = Field(default=None, min_length=1)
     sinr_target_db: TargetDb | None = None
     noise_w: Watts | None = None
     noise_dbm: Dbm | None = None

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cellbeam.arrays import Floats
-from cellbeam.certificate.surplus import Surplus
+from cellbeam.certificate.choices import surpluses
 from cellbeam.engine.point import FixedBeams, Point, balance
 from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
@@ -32,7 +32,8 @@ def proof_of_infeasibility(problem: Problem, duals: Floats, needs: Matrix) -> Fl
     while proof.any():
         bystanders = needs @ proof < proof * (1 - 1e-6)
         if not bystanders.any():
-            bystanders = ~Surplus.of(problem, proof).absent
+            _, users, surplus = surpluses(problem, proof, None)
+            bystanders[users[~surplus.absent]] = True
         if not bystanders.any():
             return proof
         proof = np.where(bystanders, 0.0, proof)

@@ -1,27 +1,32 @@
 """The users at the heart of a conflict: a few who cannot be served together even on their own."""
 
 from bisect import bisect_left
+from collections.abc import Callable
 
 import numpy as np
 
 from cellbeam.arrays import Floats, Indices
 from cellbeam.problem import Problem
 from cellbeam.solver.caps import any_design
-from cellbeam.solver.newton import Conflict
+from cellbeam.solver.newton import Conflict, Design
 from cellbeam.solver.progress import Progress, silent
 
 _MAX_PRUNED = 24  # pruning costs one solve for each user
 
 
 def conflict_users(
-    problem: Problem, proof: Floats, blame: Floats, progress: Progress = silent
+    problem: Problem,
+    proof: Floats,
+    blame: Floats,
+    progress: Progress = silent,
+    design_for: Callable[[Problem, Floats], Design | Conflict] = any_design,
 ) -> tuple[int, ...]:
     """Users that conflict, worst first. Up to `_MAX_PRUNED`, all but any one can be served."""
     blame = blame.copy()
 
     def clash(users: Indices) -> bool:
         progress(f"infeasible; looking for the conflict among {len(users)} users")
-        found = any_design(problem.with_users(users), proof[users])
+        found = design_for(problem.with_users(users), proof[users])
         if not isinstance(found, Conflict) or found.proof is None:
             return False
         blame[users] = found.blame

@@ -34,6 +34,11 @@ class ObjectiveChoice(StrEnum):
     MAX_MIN = "max-min"
 
 
+class AssociationChoice(StrEnum):
+    GIVEN = "given"
+    BEST = "best"
+
+
 FILE_HELP = f"A problem file, a TOML scenario, or one of {', '.join(builtin_names())}."
 File = Annotated[str, Argument(metavar="FILE", help=FILE_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
@@ -53,6 +58,9 @@ Objective = Annotated[
     ObjectiveChoice | None,
     Option(help="max-min gives all the largest share of their targets that the caps allow."),
 ]
+Association = Annotated[
+    AssociationChoice | None, Option(help="best also chooses each user's BS. By default, given.")
+]
 Blind = Annotated[
     bool, Option("--blind", help="Give the monitor no channels: the nodes prove their own verdict.")
 ]
@@ -66,7 +74,12 @@ Timeout = Annotated[
 DelayMs = Annotated[float | None, Option(metavar="MS", help="One-way backhaul delay.")]
 JitterMs = Annotated[float | None, Option(metavar="MS", help="Each delay varies by up to this.")]
 Loss = Annotated[float | None, Option(metavar="P", help="Share of backhaul messages lost, 0 to 1.")]
-Method = Annotated[Given, FlagGroup(tol=Tol, admit=Admit, objective=Objective, algorithm=Algorithm)]
+Method = Annotated[
+    Given,
+    FlagGroup(
+        tol=Tol, admit=Admit, objective=Objective, association=Association, algorithm=Algorithm
+    ),
+]
 Sensing = Annotated[Given, FlagGroup(blind=Blind, measurement_noise_db=NoiseDb)]
 Backhaul = Annotated[Given, FlagGroup(delay_ms=DelayMs, jitter_ms=JitterMs, loss=Loss)]
 Trace = Annotated[Path | None, Option(metavar="PATH", help="Write every frame as JSON Lines.")]

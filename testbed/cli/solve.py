@@ -8,7 +8,7 @@ import typer
 from cellbeam.loading import load_scenario
 from testbed.cli import options
 from testbed.output.display import Progress
-from testbed.runners.central import solved
+from testbed.runners.central import solved, with_advice
 
 Margin = Annotated[
     bool, typer.Option("--margin", help="Also find how far all targets could rise together.")
@@ -24,12 +24,18 @@ def solve(
     admit: options.Admit = False,
     objective: options.Objective = None,
     margin: Margin = False,
+    association: options.Association = None,
 ) -> None:
     """Find the optimum centrally, or prove that the targets cannot be met."""
     output, scenario = options.Output(json, out, report), load_scenario(file)
-    flags = options.checked_flags(admit=admit, objective=objective and objective.value)
+    flags = options.checked_flags(
+        admit=admit,
+        objective=objective and objective.value,
+        association=association and association.value,
+    )
     scenario = replace(scenario, settings=scenario.settings.model_copy(update=flags))
     with Progress() as progress:
         outcome = solved(scenario, file, tol, margin=margin, progress=progress.say)
+        outcome = with_advice(outcome)
     output.deliver(outcome)
     raise typer.Exit(outcome.exit_code)

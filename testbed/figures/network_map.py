@@ -13,6 +13,7 @@ from cellbeam.result import Result
 from testbed.figures.scene import Scene, UserState, cell_colours
 from testbed.figures.style import BLUE, INK, RED, SOFT, can_draw
 
+_MOVED = "the BS that a user moved from"
 _MARKS: dict[UserState, tuple[str, dict[str, Any]]] = {
     "met": ("user on target", {"marker": "o", "edgecolors": "white"}),
     "short": ("short of its target", {"marker": "v", "c": RED, "edgecolors": "white"}),
@@ -31,6 +32,10 @@ def draw_map(axes: Axes, scene: Scene, result: Result, width_pt: float) -> None:
     if not ground.is_map and len(pairs):
         axes.add_collection(LineCollection(list(pairs), colors=SOFT, alpha=0.4, label="backhaul"))
     _draw_beams(axes, scene, result, colours[result.serving_bs])
+
+    if result.given_bs is not None and (moved := list(result.moved_users)):
+        left = np.stack([ground.stations[result.given_bs[moved]], scene.users[moved]], axis=1)
+        axes.add_collection(LineCollection(list(left), colors=INK, linestyles=":", label=_MOVED))
 
     side_pt = min(1.6 * text_pt, 0.24 * spacing_pt)
     axes.scatter(
@@ -73,6 +78,7 @@ def legend_entries(axes: Axes) -> list[Line2D]:
         "backhaul": {"color": SOFT, "alpha": 0.4},
         "beam": {"color": BLUE},
         "beam pattern, scaled to reach its user": {"color": BLUE},
+        _MOVED: {"color": INK, "ls": ":"},
         "user on target": {"marker": "o", "color": BLUE, "ls": ""},
         "short of its target": {"marker": "v", "color": RED, "ls": ""},
         "left out": {"marker": "o", "color": INK, "mfc": "white", "ls": ""},

@@ -100,6 +100,7 @@ class Outcome:
             "reason": self.reason or None,
             "remaining_status": self.remaining_status,
             "conflict_users": list(result.conflict_users) or None,
+            "moved_users": None if result.given_bs is None else list(result.moved_users),
             "extra_power_db": self.extra_power_db,
             "duals_by": self.duals_by,
             "certified_on": self.certified_on,
@@ -108,7 +109,9 @@ class Outcome:
             "link_floor_db": (floor_db := self.problem.link_floor_db),
             "removed_links": None if floor_db is None else self.problem.removed_links,
         }
-        margins_db = {
+        unbounded = {
+            "given_power_w": result.given_power_w,
+            "given_margin_db": result.given_margin_db,
             "target_margin_db": result.target_margin_db,
             "margin_bound_db": result.margin_bound_db,
         }
@@ -120,7 +123,7 @@ class Outcome:
             "elapsed_s": self.elapsed_s,
             "backhaul": self.backhaul,
             **{key: value for key, value in optional.items() if value is not None},
-            **{key: _finite(db) for key, db in margins_db.items() if db is not None},
+            **{key: _finite(value) for key, value in unbounded.items() if value is not None},
             "settings": self.settings,
             "seed": self.seed,
             "users": [self._user(user) for user in range(len(result.power_w))],
@@ -131,6 +134,7 @@ class Outcome:
         return {
             **({"name": names[user]} if names else {}),
             "serving_bs": int(result.serving_bs[user]),
+            **({} if result.given_bs is None else {"given_bs": int(result.given_bs[user])}),
             "admitted": bool(result.admitted[user]),
             "present": self.present is None or bool(self.present[user]),
             "power_w": float(result.power_w[user]),

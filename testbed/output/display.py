@@ -172,12 +172,32 @@ def _remarks(outcome: Outcome) -> Iterator[str]:
         yield "this holds for the channels that the users report"
     if outcome.left_out and outcome.remaining_status is None:
         yield f"left out: {_users(outcome, outcome.left_out)}"
+    if outcome.result.given_bs is not None and outcome.result.power_w.any():
+        yield _moves(outcome)
     if outcome.extra_power_db is not None:
         yield f"estimating the channels costs {outcome.extra_power_db:.3f} dB of extra power"
     margin_db = outcome.result.target_margin_db
     if margin_db is not None and outcome.result.margin_bound_db is None:
         rise = f"by {_down(margin_db):.3f} dB" if math.isfinite(margin_db) else "without limit"
         yield f"all targets could rise {rise}"
+
+
+def _moves(outcome: Outcome) -> str:
+    result = outcome.result
+    if not result.moved_users:
+        return "nobody moved"
+    line, given_w = f"moved {_users(outcome, result.moved_users)}", result.given_power_w
+    if result.given_margin_db is not None and result.target_margin_db is not None:
+        given_db = result.given_margin_db
+        gain_db = result.target_margin_db - given_db
+        return f"{line}, which gains {gain_db:.2f} dB on the {given_db:+.2f} dB as given"
+    if given_w == math.inf:
+        return f"{line}, without which it is infeasible"
+    if given_w and result.status in ("optimal", "feasible"):
+        share = 1 - result.total_power_w / given_w
+        verb = "saves" if share >= 0 else "adds"
+        return f"{line}, which {verb} {_percent(abs(share))} of the {watts(given_w)} as given"
+    return line
 
 
 def _users(outcome: Outcome, users: Sequence[int]) -> str:
@@ -244,12 +264,14 @@ def _user_table(outcome: Outcome) -> Table:
     table = Table(box=None, pad_edge=False)
     for heading in ("user", "BS", "power (W)", "SINR (dB)", "target (dB)", "dual λ"):
         table.add_column(heading, justify="right", overflow="fold")
+    moved, given_bs = set(result.moved_users), result.given_bs
     for user in range(min(problem.user_count, _MAX_ROWS)):
         absent = outcome.present is not None and not outcome.present[user]
         unserved = "absent" if absent else "left out"
+        was = f"{given_bs[user]} → " if given_bs is not None and user in moved else ""
         table.add_row(
             Text(printable(problem.user_label(user))),
-            str(result.serving_bs[user]),
+            f"{was}{result.serving_bs[user]}",
             f"{result.power_w[user]:.4e}",
             f"{np.round(result.sinr_db[user], 3) + 0:.3f}" if result.admitted[user] else unserved,
             f"{problem.sinr_target_db[user]:.3f}",

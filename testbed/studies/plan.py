@@ -28,7 +28,7 @@ from testbed.studies.running import Run, Using
 SweepSource = Problem | Sequence[Problem] | str | PathLike[str]
 
 MAX_RUNS = 10**8
-_SOLVE_SETTINGS = ("tol", "admit", "objective", "handover_db")
+_SOLVE_SETTINGS = ("tol", "admit", "objective", "association", "handover_db")
 
 
 @dataclass(frozen=True)
@@ -198,6 +198,8 @@ def _digest(problems: Sequence[Problem]) -> str:
         digest.update(repr([None if array is None else array.tolist() for array in small]).encode())
         for key, array in arrays_of(each).items():
             digest.update(repr((key, array.shape)).encode() + array.tobytes())
+        if each.allowed_bs is not None:
+            digest.update(b"allowed_bs" + each.allowed_bs.tobytes())
         for link, matrix in each.to_links().items():
             digest.update(repr(link).encode() + matrix.tobytes())
     return digest.hexdigest()

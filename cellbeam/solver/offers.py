@@ -1,0 +1,94 @@
+"""Which base stations would serve a user for a lower dual than its own does.
+
+The dual that user u needs at BS m is `γ (1/e − λ)`, for the top eigenvalue `e` of the pencil
+`(R[m,u], A_m)`. Only `e` depends on the BS, so offers are compared by it, with no cancellation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cellbeam.arrays import Complexes, Floats, Indices, adjoint
+from cellbeam.maths import pencil
+from cellbeam.maths.gains import cells, flat, weighted_sum
+from cellbeam.problem import Problem, choices, derived
+
+_TIED = 1e-12
+
+
+class Offers(NamedTuple):
+    """Those that beat the user's own BS, each user's best ahead of its others."""
+
+    bs: Indices
+    user: Indices
+    saving: Floats  # as a share of the user's dual
+
+    @property
+    def best(self) -> Indices:
+        """The place of each user's best offer."""
+        return np.unique(self.user, return_index=True)[1]
+
+
+def better_offers(problem: Problem, duals: Floats, prices: Floats) -> Offers:
+    """`prices` has one for each limit, as `loads` lists them."""
+    table, blocks = choices(problem), problem.links.blocks
+    whitening = _whitening(problem, duals, prices)
+
+    def tops(rows: Indices) -> Floats:
+        found = np.empty(len(rows))
+        for bs, at in cells(table.bs[rows]) if len(rows) else ():
+            links = blocks[bs].matrices[table.slot[rows[at]]]
+            found[at] = pencil.top_eigenvalues(whitening[bs] @ links @ adjoint(whitening[bs]))
+        return found
+
+    is_own, own = table.bs == problem.serving_bs[table.user], np.zeros(len(duals))
+    own[table.user[is_own]] = tops(np.flatnonzero(is_own))
+    # The trace bounds the top eigenvalue, and rules out most links for one product each.
+    at_most = np.empty(len(is_own))
+    for bs, at in cells(table.bs):
+        inverse = adjoint(whitening[bs]) @ whitening[bs]
+        at_most[at] = (flat(blocks[bs].matrices) @ flat(inverse))[table.slot[at]]
+    rows = np.flatnonzero(~is_own & (at_most > own[table.user]))
+    theirs = tops(rows)
+    order = np.argsort(-theirs, kind="stable")
+    order = order[theirs[order] > own[table.user[rows[order]]] * (1 + _TIED)]
+    rows, theirs = rows[order], theirs[order]
+    users = table.user[rows]
+    saving = (1 - own[users] / theirs) / np.maximum(1 - own[users] * duals[users], _TIED)
+    return Offers(table.bs[rows], users, saving.clip(0, 1))
+
+
+def with_moves(problem: Problem, offers: Offers, taken: Indices) -> Problem:
+    """`problem` once these offers are taken. It is the same object if there are none."""
+    if not len(taken):
+        return problem
+    serving_bs = problem.serving_bs.copy()
+    serving_bs[offers.user[taken]] = offers.bs[taken]
+    return served_by(problem, serving_bs)
+
+
+def at_best_offers(problem: Problem, duals: Floats, prices: Floats) -> Problem:
+    offers = better_offers(problem, duals, prices)
+    return with_moves(problem, offers, offers.best)
+
+
+def served_by(problem: Problem, serving_bs: Indices) -> Problem:
+    serving_bs = serving_bs.copy()
+    serving_bs.flags.writeable = False
+    return derived(problem, serving_bs=serving_bs)
+
+
+def _whitening(problem: Problem, duals: Floats, prices: Floats) -> dict[int, Complexes]:
+    """The inverse Cholesky factor of `A_m`, for each BS that reaches anyone."""
+    forms, charges = problem.constraints.forms, prices[problem.bs_count :]
+    by_size: dict[int, dict[int, Complexes]] = {}
+    for bs, (users, matrices) in problem.links.blocks.items():
+        total = weighted_sum(duals[users], matrices)
+        if bs in forms:
+            total += forms[bs].weighted(charges[forms[bs].rows])
+        by_size.setdefault(len(total), {})[bs] = total
+    found: dict[int, Complexes] = {}
+    for size, sums in by_size.items():
+        covariances = np.array([*sums.values()]) + prices[[*sums], None, None] * np.eye(size)
+        found |= zip(sums, pencil.inverse(pencil.cholesky(covariances)), strict=True)
+    return found
