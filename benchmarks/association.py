@@ -1,11 +1,12 @@
 """The choice of each user's BS: against exhaustive search, and its cost in a large network."""
 
+import sys
 import tempfile
 import time
 from pathlib import Path
 
 from benchmarks.large import grid
-from benchmarks.targets import Row
+from benchmarks.targets import Row, report
 from cellbeam import load, solve
 from tests.helpers.associations import agrees_with_search, small_network
 from tests.helpers.reference import SHARED
