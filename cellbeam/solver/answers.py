@@ -50,12 +50,14 @@ def uses(
 
 
 def optimum(problem: Problem, tol: float, start: Design | None = None) -> Result | Conflict:
-    uplink = Uplink(problem)
-    design = start or first_design(uplink)
-    if isinstance(design, Conflict):
-        return design
-    # Convergence is quadratic, so the first pass nearly always certifies.
-    design = within_caps(problem, descend(uplink, design, math.sqrt(tol) / 10), tol)
+    """`start` is the optimum without limits, if that is known."""
+    if start is None:
+        first = first_design(uplink := Uplink(problem))
+        if isinstance(first, Conflict):
+            return first
+        # Convergence is quadratic, so the first pass nearly always certifies.
+        start = descend(uplink, first, math.sqrt(tol) / 10)
+    design = within_caps(problem, start, tol)
     if isinstance(design, Conflict):
         return design
     results = [_judged(problem, design.beams, design.duals, design.prices, tol, design.gains)]

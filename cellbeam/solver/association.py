@@ -38,6 +38,12 @@ def least_power(
     if isinstance(free, Conflict):  # with a design as given, only rounding can bring that about
         return _bounded(given, given.duals, given.prices, tol) if given else free, given_w
 
+    if free.problem is not problem and not roaming.has_limits(problem):
+        # Nothing is left to search for, so one certificate will do.
+        found = answers.optimum(opened(free.problem), tol, free.design)
+        if isinstance(found, Result) and found.status == "optimal":
+            return found, given_w
+
     def solved(each: Problem, start: Design | None = None) -> Trial[Result] | None:
         return _trial(each, answers.optimum(each, tol, start))
 
@@ -68,7 +74,7 @@ def servable(
     hard = roaming.hardest(problem, min(trials, _PRICE_STEPS), _CLEAR)
     if (conflict := roaming.conflict_of(hard)).proof is not None:
         return conflict
-    best = _fairest([problem, hard.problem, *also], trials, progress, enough=1 - PRECISION)
+    best = _fairest([problem, hard.problem, *also], trials, progress, enough=1 - 20 * PRECISION)
     if best.cost < 1:
         return best.problem
     last = roaming.conflict_of(roaming.balanced(best.problem, best.prices, best.duals))
@@ -87,7 +93,8 @@ def unserved(problem: Problem, found: Conflict, progress: Progress, *, conflict:
 def max_min(problem: Problem, progress: Progress) -> Result:
     given = answers.max_min(problem, fairest(problem, progress))
     hard = roaming.hardest(problem, min(effort(problem), _PRICE_STEPS))
-    best = _fairest([problem, hard.problem], effort(problem), progress, capped_only=True)
+    starts = [problem, hard.problem]
+    best = _fairest(starts, effort(problem), progress, enough=hard.merit, capped_only=True)
     assert best.answer is not None
     chosen = opened(best.problem)
     results = [answers.max_min(chosen, best.answer)]
@@ -103,7 +110,8 @@ def best_margin_db(problem: Problem, progress: Progress, *also: Problem) -> floa
     """`target_margin_db` at the best association found. Without limits there is none better."""
     if roaming.has_limits(problem):
         hard = roaming.hardest(problem, min(effort(problem), _PRICE_STEPS))
-        chosen = [_fairest([problem, hard.problem, *also], effort(problem), progress).problem]
+        starts = [problem, hard.problem, *also]
+        chosen = [_fairest(starts, effort(problem), progress, enough=hard.merit).problem]
     else:
         chosen = [roaming.least_entangled(problem), *also]
     return max(target_margin_db(each, progress=progress) for each in chosen)
@@ -175,7 +183,7 @@ def _fairest(
 
     distinct = {each.serving_bs.tobytes(): each for each in starts}.values()
     first = min(filter(None, map(solved, distinct)), key=lambda each: each.cost)
-    return improved(first, solved, trials, 10 * PRECISION, enough)
+    return improved(first, solved, trials, PRECISION, enough * (1 + 10 * PRECISION))
 
 
 def _is_limited(problem: Problem) -> bool:

@@ -4,11 +4,12 @@ The dual that user u needs at BS m is `γ (1/e − λ)`, for the top eigenvalue 
 `(R[m,u], A_m)`. Only `e` depends on the BS, so offers are compared by it, with no cancellation.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, Indices, adjoint
+from cellbeam.arrays import Complexes, Floats, Indices, adjoint, traces
 from cellbeam.maths import pencil
 from cellbeam.maths.gains import cells, flat, weighted_sum
 from cellbeam.problem import Problem, choices, derived
@@ -34,21 +35,24 @@ def better_offers(problem: Problem, duals: Floats, prices: Floats) -> Offers:
     table, blocks = choices(problem), problem.links.blocks
     whitening = _whitening(problem, duals, prices)
 
-    def tops(rows: Indices) -> Floats:
+    def tops(rows: Indices, top: Callable[[Complexes], Floats] = pencil.top_eigenvalues) -> Floats:
         found = np.empty(len(rows))
         for bs, at in cells(table.bs[rows]) if len(rows) else ():
             links = blocks[bs].matrices[table.slot[rows[at]]]
-            found[at] = pencil.top_eigenvalues(whitening[bs] @ links @ adjoint(whitening[bs]))
+            found[at] = top(whitening[bs] @ links @ adjoint(whitening[bs]))
         return found
 
     is_own, own = table.bs == problem.serving_bs[table.user], np.zeros(len(duals))
-    own[table.user[is_own]] = tops(np.flatnonzero(is_own))
+    own[table.user[is_own]] = tops(np.flatnonzero(is_own), _top_at_least)
     # The trace bounds the top eigenvalue, and rules out most links for one product each.
-    at_most = np.empty(len(is_own))
-    for bs, at in cells(table.bs):
-        inverse = adjoint(whitening[bs]) @ whitening[bs]
-        at_most[at] = (flat(blocks[bs].matrices) @ flat(inverse))[table.slot[at]]
-    rows = np.flatnonzero(~is_own & (at_most > own[table.user]))
+    at_most, starts = np.empty(len(is_own)), table.bs.searchsorted(range(problem.bs_count + 1))
+    for bs, whiten in whitening.items():
+        at = slice(starts[bs], starts[bs + 1])
+        at_most[at] = (flat(blocks[bs].matrices) @ flat(adjoint(whiten) @ whiten))[table.slot[at]]
+    is_rival = ~is_own & (at_most > own[table.user])
+    courted = np.flatnonzero(is_own & np.isin(table.user, table.user[is_rival]))
+    own[table.user[courted]] = tops(courted)
+    rows = np.flatnonzero(is_rival & (at_most > own[table.user]))
     theirs = tops(rows)
     order = np.argsort(-theirs, kind="stable")
     order = order[theirs[order] > own[table.user[rows[order]]] * (1 + _TIED)]
@@ -76,6 +80,12 @@ def served_by(problem: Problem, serving_bs: Indices) -> Problem:
     serving_bs = serving_bs.copy()
     serving_bs.flags.writeable = False
     return derived(problem, serving_bs=serving_bs)
+
+
+def _top_at_least(matrices: Complexes) -> Floats:
+    """The mean of the eigenvalues, each weighted by itself."""
+    entries, sums = flat(matrices), np.maximum(traces(matrices), 1e-300)
+    return np.asarray(np.vecdot(entries / sums[:, None], entries))
 
 
 def _whitening(problem: Problem, duals: Floats, prices: Floats) -> dict[int, Complexes]:
