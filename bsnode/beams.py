@@ -32,6 +32,7 @@ class Served(NamedTuple):
     links: Floats  # packed
     weights: Floats
     prices: Floats
+    open_targets_db: Floats
 
 
 def update_beams(algorithm: Algorithm, dual: DualThread, aim: Aim) -> Served:
@@ -48,4 +49,5 @@ def update_beams(algorithm: Algorithm, dual: DualThread, aim: Aim) -> Served:
         dual.links,
         dual.weights,
         dual.prices,
+        dual.open_targets_db,
     )

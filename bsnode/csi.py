@@ -33,6 +33,7 @@ class OwnUsers:
     kept: Kept  # the limits on its beams
     # Everyone, with those left out: the node that speaks for each, and its target in dB.
     attached: dict[int, tuple[str, float]] = field(default_factory=dict)
+    entries: dict[int, AttachedUser] = field(default_factory=dict)  # of those too
     links: tuple[dict[int, int], ...] = ()  # for each user: a digest of its matrix from each BS
     targets_db: tuple[float, ...] = ()
     version: int = 0  # changes with anything that they report
@@ -55,6 +56,7 @@ class ForeignUsers:
     matrices: tuple[bytes, ...]  # packed
     link_gains: Floats
     digests: tuple[int, ...]
+    targets_db: tuple[float | None, ...]  # of those whom it may offer to serve
     is_waiting: bool = False  # for a matrix
 
     @cached_property
@@ -94,7 +96,10 @@ def collect_own_users(
         for bs in entry.links:
             report = inboxes[host].values.get(("csi_report", entry.user, bs))
             if bs != index and bs_name(bs) in neighbours and isinstance(report, CsiReport):
-                forward = CsiForward(user=entry.user, matrix=report.matrix)
+                target_db = entry.sinr_target_db if bs in (entry.allowed or ()) else None
+                forward = CsiForward(
+                    user=entry.user, matrix=report.matrix, sinr_target_db=target_db
+                )
                 links[place][bs] = digest(report.matrix)
                 forwards.setdefault(bs_name(bs), {})[place] = forward
     targets = from_db(np.array([entry.sinr_target_db for _, entry in users]))
@@ -106,6 +111,7 @@ def collect_own_users(
         forwards=forwards,
         kept=kept,
         attached={user: (host, entry.sinr_target_db) for user, (host, entry, _) in found.items()},
+        entries={user: entry for user, (_, entry, _) in found.items()},
         links=tuple(links),
         targets_db=tuple(entry.sinr_target_db for _, entry in users),
         version=version,
@@ -118,16 +124,17 @@ def collect_foreign_users(
     update = inbox.values.get(("dual_update",))
     ids = update.users if isinstance(update, DualUpdate) else ()
     no_link = bytes(8 * antennas**2)
-    packed = []
+    packed, targets_db = [], []
     for user in ids:
         # In a handover two BSs claim a user for a moment. What the user says itself counts.
         forward = None if user in own_ids else inbox.values.get(("csi_forward", user))
         packed.append(forward.matrix if isinstance(forward, CsiForward) else no_link)
+        targets_db.append(forward.sinr_target_db if isinstance(forward, CsiForward) else None)
     is_waiting = any(("csi_forward", user) not in inbox.values for user in ids)
     digests = tuple(0 if matrix is no_link else digest(matrix) for matrix in packed)
     packed = pack_matrices(unpack_matrices(packed, antennas)) if repair else packed
     link_gains = packed_maths.traces(matrix_rows(packed, antennas))
-    return ForeignUsers(ids, tuple(packed), link_gains, digests, is_waiting)
+    return ForeignUsers(ids, tuple(packed), link_gains, digests, tuple(targets_db), is_waiting)
 
 
 class CsiThread:

@@ -33,6 +33,7 @@ class DualThread:
         self._gains: tuple[Complexes, Floats] | None = None
         self.own, self.cell, self.noise_w = own, own.cell, own.noise_w  # the last two, corrected
         self.keys: Indices = user_keys(bs, ())  # [C]
+        self.open_targets_db: Floats = np.empty(0)  # [C]: NaN unless it may offer for that user
         self.columns = b""  # each of them with the digest of its matrix
         self.prices = np.ones(1 + len(own.kept.keys))  # its cap's first. Above 1 if they bind.
         self.weights: Floats = np.empty(0)  # [C]: the duals for which the beams were made
@@ -43,6 +44,10 @@ class DualThread:
     @property
     def duals(self) -> Floats:
         return self.weights[: len(self.own.ids)]
+
+    @property
+    def users(self) -> Indices:
+        return users_of(self.keys)
 
     @property
     def has_all_matrices(self) -> bool:
@@ -77,7 +82,9 @@ class DualThread:
         self.links = matrix_rows(matrices, len(self._identity))
         digests = [links[self._bs] for links in own.links]
         digests += [each for block in blocks for each in block.digests]
-        self.columns = pack_pairs(np.column_stack([users_of(self.keys), digests]))
+        self.columns = pack_pairs(np.column_stack([self.users, digests]))
+        targets_db = [None] * len(own.ids) + [each for block in blocks for each in block.targets_db]
+        self.open_targets_db = np.array(targets_db, dtype=float)
         # Its own stay far below what a neighbour would refuse as absurd.
         own_most = 1e26 / own.cell.best_gains
         most = np.concatenate([own_most, *(block.max_duals for block in blocks)])
@@ -114,11 +121,16 @@ class DualThread:
 
     def needs(self) -> Floats:
         """`[K]`: the duals that these beams call for, with no ceiling."""
-        weighted = self.gains * self.weights
-        np.fill_diagonal(weighted, 0.0)
-        own_gains = np.maximum(self.gains.diagonal(), SMALLEST_GAIN)
-        costs = self.prices[0] + (self.prices[1:] - 1) @ self.own.kept.forms.loads(self.beams)
-        return np.asarray(self.cell.targets * (costs + weighted.sum(axis=1)) / own_gains)
+        return self.cell.targets * self.costs(self.beams)
+
+    def costs(self, beams: Complexes, places: Indices | None = None) -> Floats:
+        """Those over the targets, for any beams to the users at these places, or else its own."""
+        gains = self.gains if beams is self.beams else packed.beam_gains(self.links, beams)
+        served = np.arange(len(beams)), np.arange(len(beams)) if places is None else places
+        weighted = gains * self.weights
+        weighted[served] = 0.0
+        paid = self.prices[0] + (self.prices[1:] - 1) @ self.own.kept.forms.loads(beams)
+        return np.asarray((paid + weighted.sum(axis=1)) / np.maximum(gains[served], SMALLEST_GAIN))
 
     def curvature(self, moves: Floats, keys: Indices, prices: Floats, power_w: Floats) -> Floats:
         """`[F, F]`, given how the duals `[C, F]` follow the prices of F limits."""

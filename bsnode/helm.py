@@ -39,6 +39,10 @@ class Helm:
         """`new` says that matrices have changed."""
         settings, writer, before = self._settings, self._writer, self.state
         is_sharing = self.shares_sheets and len(dual.keys) <= MAX_SHEET_USERS
+        if dual.own.kept.keys.size:  # an older BS would misread a sheet with other limits than caps
+            is_sharing &= all(
+                u.sheet.trouble_hops is not None for u in around.heard.values() if u.sheet
+            )
         around = around if is_sharing else around.without_sheets()
         if new:
             self._correct(dual)
@@ -59,6 +63,7 @@ class Helm:
             reported=reported,
             measured=power.measured,
             targets_db={user: target_db for user, (_, target_db) in dual.own.attached.items()},
+            attached=dual.own.entries,
             on_air_w=float(power.on_air.power_w.sum()),
             is_short=power.is_short,
             is_held=power.is_held,
@@ -75,6 +80,8 @@ class Helm:
         if state.moved_s == now_s or len(state.corrections) != len(before.corrections):
             self._correct(dual)
         self._aim(dual, view, effects)
+        if is_sharing and settings.association == "best":
+            writer.offers.update(dual, view, state.moves, now_s)
         writer.note_standing(state, effects, news)
         sheet = writer.sheet(dual, dual.weights, state.corrections, around) if is_sharing else None
         self.statement = Statement(

@@ -28,6 +28,7 @@ from protocol.wire.messages import (
     CsiForward,
     CsiReport,
     DualUpdate,
+    Handover,
     Listen,
     Message,
     PowerDemand,
@@ -202,6 +203,7 @@ class BaseStation(Node):
         helm, backhaul, new_csi = self.helm, self._backhaul, self._update_csi()
         standing = helm.state.barred, helm.state.mode, self.helm.is_deciding
         around, is_new = backhaul.survey(self.dual, now_s), new_csi
+        orders = helm.state.moves.orders
         while True:  # a decision on whom to serve goes out in this same round
             mode, effects = helm.state.mode, helm.turn(self.dual, self.power, around, now_s, is_new)
             if effects.cause is not None:
@@ -213,6 +215,8 @@ class BaseStation(Node):
         backhaul.send(self.dual, helm.statement, new_duals=effects.change > 0)
         if new_csi:
             backhaul.forward_matrices(self.dual)
+        if helm.state.moves.orders != orders:
+            self._hand_over(helm.state.moves.orders)
         held, self._still_s, self._due_s = self._holds_air, effects.still_s, effects.due_s
         self._holds_air = helm.state.holds_air or any(u.trying for u in around.live.values())
         self._most_w = effects.most_w
@@ -227,6 +231,13 @@ class BaseStation(Node):
         if effects.change or helm.aim is not self.served.aim or held != self._holds_air:
             self._beam_pace.wake()
         self._power_pace.wake()
+
+    def _hand_over(self, orders: Mapping[int, int]) -> None:
+        hosts = {user: self.csi.own.attached[user][0] for user in orders}
+        told = (name for name, link in self.links.items() if ("handover",) in link.outbox.values)
+        for host in sorted({*hosts.values(), *told}):
+            users = tuple(user for user in orders if hosts[user] == host)
+            self.link(host).put(Handover(users=users, to=tuple(orders[user] for user in users)))
 
     def _update_beams(self, now_s: float) -> None:
         own, is_turn = self.dual.own, self._beam_pace.take_turn(now_s)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bsnode.backhaul import Neighbourhood
 from bsnode.duals import DualThread
+from bsnode.offers import Offers
 from bsnode.steering import tuning
 from bsnode.steering.corrections import Correction, Corrections, precision
 from bsnode.steering.news import News
@@ -30,6 +31,7 @@ class SheetWriter:
         self._has_sources = self._is_beside_older = False
         self._aims = 1.0, 1.0  # the share of its own limits that it may plan for, and of shared
         self._model: dict[str, Any] = {}
+        self.offers = Offers()
         self._standing: dict[str, Any] = {"cap_w": cap_w, "trouble_hops": CALM_HOPS}
 
     def sheet(
@@ -54,6 +56,7 @@ class SheetWriter:
             draft=around.is_awaited or None,
             blocked=around.has_outsider or self._is_beside_older or None,
             **(_sources(held, own.ids) if self._has_sources else {}),
+            **self.offers.stated(dual),
             **self._model,
             **self._standing,
         )
@@ -96,6 +99,7 @@ class SheetWriter:
         # Noise hides whether a cap is just kept, and prices would run to and fro for nothing.
         room = -error / 2 if error else tuning.ROOM * view.precision
         is_unsure = news.is_outrun or any(seen.is_averaging for seen in measured)
+        has_offered = news.now_s < self.offers.newest_s + news.wait_s  # and waits for an answer
         self._has_sources = hops < CALM_HOPS and not view.is_whole
         # Nothing cuts the power at a shared limit, so there noise calls for room instead.
         self._aims = 1 - min(max(room, -0.5), 0.5), 1 - min(max(room, view.error), 0.5)
@@ -114,7 +118,7 @@ class SheetWriter:
             "precision": precision(held) or None,
             "wide": news.is_max_min or bool(needs_all) or None,
             "short": news.is_short or None,
-            "unsure": (hops < CALM_HOPS and is_unsure) or None,
+            "unsure": (hops < CALM_HOPS and is_unsure) or has_offered or None,
             "has_older_users": any(seen.others_w is None for seen in measured) or None,
         }
 

@@ -24,7 +24,7 @@ class Stater:
 
     def __init__(self, settings: Settings, cap_w: float | None) -> None:
         self._settings, self._cap_w = settings, cap_w
-        self._stated: tuple[Served, float, bytes] | None = None
+        self._stated: tuple[Served, float, bytes, bytes] | None = None
 
     def statement(
         self, served: Served, on_air: OnAir, guest_demands: Mapping[str, PowerDemand | None]
@@ -41,7 +41,11 @@ class Stater:
             if share != 1 or self._settings.objective == "max-min":
                 share = min(max(share * _PROBE, 1e-30), 1e30)
             penalty = own.kept.forms.weighted(self.prices(served) - 1)
-            self._stated = served, share, _values(served, duals, penalty, share, self._settings.tol)
+            self._stated = (
+                served,
+                share,
+                *_values(served, duals, penalty, share, self._settings.tol),
+            )
         return CellStatement(
             revision=on_air.revision,
             user_count=len(own.ids),
@@ -49,6 +53,7 @@ class Stater:
             values=self._stated[2],
             cap_w=self._cap_w,
             share=self._stated[1],
+            others=self._stated[3] or None,
             guests=tuple(self._guests(served, on_air, guest_demands)) or None,
         )
 
@@ -76,6 +81,7 @@ class Stater:
                 user=user,
                 sinr_target_db=own.targets_db[place],
                 noise_w=float(own.noise_w[place]),
+                allowed=own.entries[user].allowed,
                 links=pack_pairs(sorted(own.links[place].items())),
                 revision=revision,
                 gain=gain,
@@ -83,24 +89,30 @@ class Stater:
             )
 
 
-def _values(served: Served, duals: Floats, penalty: Complexes, share: float, tol: float) -> bytes:
-    own = served.users
-    if not own.ids:
-        return duals.astype("<f8").tobytes()
+def _values(
+    served: Served, duals: Floats, penalty: Complexes, share: float, tol: float
+) -> tuple[bytes, bytes]:
+    """A statement's `values` and `others`."""
+    own, count = served.users, len(served.users.ids)
+    others = np.flatnonzero(~np.isnan(served.open_targets_db))
+    if not (places := np.r_[:count, others]).size:
+        return duals.astype("<f8").tobytes(), b""
+    targets_db = np.r_[own.targets_db, served.open_targets_db[others]]
+    targets = from_db(targets_db)
 
     def surpluses(targets: Floats) -> Floats:
-        surplus = Surplus.of_cell(
-            served.links, duals, targets, tol, penalty if penalty.any() else None
-        )
+        charged = penalty if penalty.any() else None
+        surplus = Surplus.of_cell(served.links, duals, targets, tol, charged, places)
         return np.where(surplus.absent, np.minimum(surplus.at_most, 0.0), surplus.at_most)
 
-    at_targets = surpluses(own.cell.targets)
-    values = [
-        np.array(own.targets_db),
-        duals[: len(own.ids)] / own.lone_duals * (1 + 1e-12),
-        at_targets,
-        at_targets if share == 1 else surpluses(share * own.cell.targets),
-        duals,
-        packed.beam_gains(served.links, served.beams).ravel(),
-    ]
-    return np.concatenate(values).clip(-MAX_VALUE, MAX_VALUE).astype("<f8").tobytes()
+    most_gains = np.r_[own.cell.best_gains, packed.traces(served.links[others])]
+    own_terms, at_targets = duals[places] * most_gains / targets * (1 + 1e-12), surpluses(targets)
+    probed = at_targets if share == 1 else surpluses(share * targets)
+    table = np.array([places, targets_db, own_terms, at_targets, probed])
+    gains = packed.beam_gains(served.links, served.beams)
+    values = np.concatenate([table[1:, :count].ravel(), duals, gains.ravel()])
+    return _packed(values), _packed(table[:, count:].T)
+
+
+def _packed(values: Floats) -> bytes:
+    return values.clip(-MAX_VALUE, MAX_VALUE).astype("<f8").tobytes()

@@ -9,9 +9,9 @@ import numpy as np
 from cellbeam.arrays import Complexes
 from cellbeam.errors import InputError
 from cellbeam.maths.links import Links
-from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
+from protocol.delivery.link import Link
 from protocol.node import Node
 from protocol.pace import Pace
 from protocol.peers import Peer, Role, bs_index, bs_name
@@ -21,6 +21,8 @@ from protocol.wire.messages import (
     Attach,
     AttachedUser,
     CsiReport,
+    Handover,
+    Message,
     PowerDemand,
     Transmission,
     UserTelemetry,
@@ -30,6 +32,7 @@ from usernode.csi import csi_reports
 from usernode.emulated_radio import EmulatedRadio
 from usernode.expectation import Expectation
 from usernode.fed_radio import FedRadio
+from usernode.handovers import Handovers
 from usernode.noisy_radio import NoisyRadio
 from usernode.power import demand_w
 from usernode.protection import Protection
@@ -47,7 +50,10 @@ class UserNode(Node):
     """
 
     role = "users"
-    accepts: ClassVar[Mapping[Role, tuple[type, ...]]] = {"bs": (Transmission,), "monitor": ()}
+    accepts: ClassVar[Mapping[Role, tuple[type, ...]]] = {
+        "bs": (Transmission, Handover),
+        "monitor": (),
+    }
 
     def __init__(
         self,
@@ -61,14 +67,17 @@ class UserNode(Node):
     ) -> None:
         super().__init__(name, settings, peers, seed)
         self.users = tuple(users)
-        self.serving_bs: list[int] = script.problem.serving_bs.tolist()
+        self._handovers = Handovers(script.problem, settings)
+        self.serving_bs = self._handovers.serving_bs
+        self._attached_as = self._attachments()  # when they were last reported
+        self._allowed: dict[int, tuple[int, ...] | None] = {}  # by place, likewise
         self._script = script
         emulated = EmulatedRadio if settings.has_true_readings else NoisyRadio
         self._radio = radio or emulated(users, script, settings, seed)
         self.fed = self._radio if isinstance(self._radio, FedRadio) else None
         self._expectation = Expectation(self._radio, self.users, script.problem, settings)
         self._protection = Protection(script.problem)
-        self._revisions: dict[int, int] = {}  # of what each BS has on air
+        self._air: dict[int, Transmission] = {}  # the last from each BS
         self._measurements: Sequence[Measurement | None] = ()  # none while they are out of date
         self._links: dict[int, bytes] = {}  # by place: the digests of what was reported
         self._origin_s = math.inf
@@ -152,7 +161,14 @@ class UserNode(Node):
     def _hear(self, transmission: Transmission, now_s: float) -> None:
         self._radio.hear(bs := bs_index(transmission.sender), transmission, now_s)
         self._expectation.hear(bs, transmission, now_s)
-        self._revisions[bs] = transmission.revision
+        self._air[bs] = transmission
+
+    def _on_news(self, link: Link, news: Sequence[Message]) -> None:
+        for order in (message for message in news if isinstance(message, Handover)):
+            for user, to in zip(order.users, order.to, strict=True):
+                place = self.users.index(user) if user in self.users else -1
+                if to in (self._allowed.get(place) or ()) and self._radio.hears(to):
+                    self._handovers.obey(place, bs_index(link.peer), to, link.heard_s)
 
     def _work(self, now_s: float) -> float:
         urgent = self._follow_script(now_s) or self._reported is None
@@ -162,15 +178,16 @@ class UserNode(Node):
             self._power_pace.wake()
             if self._estimates() is not self._reported:
                 self._csi_pace.wake()
-            urgent |= self._hand_over()
-        if urgent:
+            self._follow_strengths()
+        self._handovers.complete(self.users, self._air, now_s)
+        if self._has_handed_over() or urgent:
             self._csi_pace.due_s = now_s
         if self._csi_pace.take_turn(now_s):
             self._report_csi()
             self._power_pace.wake()
         if self._power_pace.take_turn(now_s):
             self._demand_power(now_s)
-        paces = self._csi_pace.due_s, self._power_pace.due_s
+        paces = self._csi_pace.due_s, self._power_pace.due_s, self._handovers.due_s
         return min(poll_s, self._origin_s + self._change_s, *paces)
 
     def _follow_script(self, now_s: float) -> bool:
@@ -189,24 +206,31 @@ class UserNode(Node):
         }
         return [state[:2] for state in before] != [state[:2] for state in self._states]
 
-    def _hand_over(self) -> bool:
-        """Returns whether anyone changed BS. Until a user moves, it keeps the BS it was given."""
-        before = list(self.serving_bs)
-        for place, state in enumerate(self._states):
-            if state.moved_to_m is not None or (self.fed and place in self.fed.moved):
-                strengths = self._estimates().gains_to(place)
-                # A BS that is off air takes nobody on, but a pause does not drive its users away.
-                open_bs = [
-                    self._radio.hears(bs) or bs == before[place] for bs in range(len(strengths))
-                ]
-                bs = serving_bs_after_handover(
-                    strengths * open_bs, before[place], self.settings.handover_db
-                )
-                if bs != before[place]:
-                    self.serving_bs[place] = bs
-                    self._inform("handover", f"user {self.users[place]} moves to {bs_name(bs)}")
-                    self._report_change()
-        return self.serving_bs != before
+    def _has_moved(self, place: int) -> bool:
+        return self._states[place].moved_to_m is not None or bool(
+            self.fed and place in self.fed.moved
+        )
+
+    def _follow_strengths(self) -> None:
+        """Until a user moves, strength takes it from no BS."""
+        for place in filter(self._has_moved, range(len(self.users))):
+            strengths = self._estimates().gains_to(place)
+            on_air = [self._radio.hears(bs) for bs in range(len(strengths))]
+            self._handovers.follow_strength(place, strengths, on_air)
+
+    def _attachments(self) -> tuple[list[int], list[int]]:
+        return list(self.serving_bs), list(self._handovers.left)
+
+    def _has_handed_over(self) -> bool:
+        before, self._attached_as = self._attached_as, self._attachments()
+        if before == self._attached_as:
+            return False
+        for user, bs, earlier in zip(self.users, self.serving_bs, before[0], strict=True):
+            if bs != earlier:
+                self._inform("handover", f"user {user} moves to {bs_name(bs)}")
+        self._measurements = ()
+        self._report_change()
+        return True
 
     def _report_csi(self) -> None:
         self._reported, threshold_db = self._estimates(), self.settings.report_threshold_db
@@ -216,7 +240,10 @@ class UserNode(Node):
             if bs_name(bs) in self.peers:
                 self.link(bs_name(bs)).put(Protect(limits=()) if self._is_leaving else protect)
         for place in self._present:
-            self._cells.setdefault(self.serving_bs[place], []).append(place)
+            for bs in (self.serving_bs[place], *self._handovers.left.get(place, ())[:1]):
+                self._cells.setdefault(int(bs), []).append(place)
+            known = (report.bs for report in by_place[place] if bs_name(report.bs) in self.peers)
+            self._allowed[place] = self._handovers.allowed(place, known)
         for bs, places in self._cells.items():
             reports = [by_place[place] for place in places]
             link = self.link(bs_name(bs))
@@ -233,6 +260,8 @@ class UserNode(Node):
             sinr_target_db=self._target_db(place),
             noise_w=float(self._script.problem.noise_w[place]),
             links=tuple(report.bs for report in reports),
+            allowed=(allowed := self._allowed[place]),
+            hysteresis_db=self.settings.handover_db if allowed and self._has_moved(place) else None,
         )
 
     def _demand_power(self, now_s: float) -> None:
@@ -240,6 +269,7 @@ class UserNode(Node):
         self._expectation.update(self._estimates(), self.serving_bs, measurements, now_s)
         self._report_change()
         for bs, places in self._cells.items():
+            places = [place for place in places if self.serving_bs[place] == bs]
             served = {place: found for place in places if (found := measurements[place])}
             if served:
                 self._demand_from(bs, served)
@@ -287,7 +317,8 @@ class UserNode(Node):
 
     def _telemetry(self, now_s: float) -> UserTelemetry:
         present, radio = self._present, self._radio
-        heard = [(bs, self._revisions.get(bs, 0) * radio.hears(bs)) for bs in radio.audible]
+        revisions = {bs: transmission.revision for bs, transmission in self._air.items()}
+        heard = [(bs, revisions.get(bs, 0) * radio.hears(bs)) for bs in radio.audible]
         return UserTelemetry(
             users=tuple(self.users[place] for place in present),
             serving_bs=tuple(self.serving_bs[place] for place in present),
@@ -319,6 +350,8 @@ class UserNode(Node):
             interference_w=min(float(measured.interference_w), MAX_VALUE) if measured else 0.0,
             error_db=track.error_db if track else 0.0,
             averaging=(track and not track.has_enough) or None,
+            allowed=(allowed := self._allowed.get(place)),
+            given_bs=None if allowed is None else self._handovers.given_bs[place],
             estimated=self._expectation.is_estimate or None,
             predicted_sinr=seen and min(seen.power_w * seen.gain / seen.interference_w, MAX_VALUE),
         )

@@ -88,6 +88,7 @@ def step(
     # After a failed trial, the next need not wait for the duals to return.
     may_try = fitted is not None and fitted[:2] == situation[:2] and not trying
     may_try &= not any(sheet.owes_trial and sheet.bs < own.bs for sheet in others)
+    may_try &= not any(sheet.merit for sheet in news.view.sheets)  # handovers go first
     holds = {
         Cause.BLAMED: bool(found.culprits) and not trying,
         Cause.OWED: may_try and bool(owed),

@@ -9,6 +9,7 @@ from bsnode.steering.corrections import Measured
 from bsnode.steering.view import View
 from cellbeam.arrays import Floats
 from cellbeam.scenarios.settings import Settings
+from protocol.wire.messages import AttachedUser
 from protocol.wire.sheet import CALM_HOPS
 
 
@@ -22,6 +23,7 @@ class News:
     reported: Floats  # the duals of its sheet's columns, as their BSs last sent them
     measured: Mapping[int, Measured]
     targets_db: Mapping[int, float]  # of everyone who is attached, barred or not
+    attached: Mapping[int, AttachedUser]
     on_air_w: float
     is_short: bool  # its users demand more than its cap or the ceiling
     is_held: bool  # or more than it lets itself transmit as yet

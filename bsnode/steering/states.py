@@ -90,6 +90,27 @@ class Bar(NamedTuple):
     stands: bool = True  # or the user has passed a trial since
 
 
+class Setback(NamedTuple):
+    """A move is not made again until it promises twice as much, or the score is twice or half."""
+
+    ratio: float
+    score: float
+
+
+@dataclass(frozen=True)
+class Moves:
+    orders: Mapping[int, int] = field(default_factory=dict)  # to which BS, by user yet to leave
+    recalls: Mapping[int, int] = field(default_factory=dict)  # from which BS, by user yet to return
+    watched: Mapping[int, int] = field(default_factory=dict)  # moves that are yet to be judged
+    score: float = math.inf  # before those
+    setbacks: Mapping[tuple[int, int], Setback] = field(default_factory=dict)  # by user and BS
+    merit: float = 0.0  # of the move that waits its turn; the most there is while one is under way
+    acted_s: float = -math.inf  # when it last gave an order, or named that move
+
+    def shuns(self, user: int, bs: int, ratio: float) -> bool:
+        return (user, bs) in self.setbacks and ratio > self.setbacks[user, bs].ratio / 2
+
+
 @dataclass(frozen=True)
 class State:
     mode: Mode = Mode.SEEKING
@@ -101,6 +122,7 @@ class State:
     bars: Mapping[int, Bar] = field(default_factory=dict)  # by user, in the order of barring
     candidate: int | None = None  # barred, and on trial
     fitted: Situation | None = None  # in which the users in service were last seen to fit
+    moves: Moves = field(default_factory=Moves)
     roster: int = 0  # of the view
     channels: int = 0
     posed_s: float = -math.inf  # when the present upset began, or a price that must wait its turn

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from bsnode.change import relative_change
-from bsnode.steering import admission, tuning
+from bsnode.steering import admission, association, tuning
 from bsnode.steering.corrections import Correction
 from bsnode.steering.news import News
 from bsnode.steering.plan import Plan, plan_of
@@ -44,7 +44,11 @@ def step(before: State, news: News) -> tuple[State, Effects]:
     is_ready = is_calm or (plan.has_beams and change < tuning.NEAR)
     causes = {Cause.READY if is_ready or news.settings.algorithm != "fast" else Cause.UPSET}
     causes |= {Cause.STILL} if is_still else set()
-    is_sure = is_late or not view.is_unsure
+    if news.settings.association == "best":
+        is_trying = state.holds_air or any(sheet.has_candidate for sheet in view.sheets)
+        standing = association.Standing(change, is_still or is_late, is_trying)
+        state = replace(state, moves=association.step(state.moves, news, plan, standing))
+    is_sure = is_late or not (view.is_unsure or state.moves.merit)
     found = admission.evidence(state, news, plan, is_sure and is_calm, is_sure and is_still)
     if news.settings.admit:
         state, cause = admission.step(state, news, found, causes)
@@ -54,7 +58,8 @@ def step(before: State, news: News) -> tuple[State, Effects]:
     trials = admission.trials(state, news)
     times_s = [calm_s, still_s, trials.next_s]
     is_busy = state.moved_s == now_s or state.mode is Mode.SEEKING or news.is_held
-    if is_busy or state.phase is not before.phase:
+    is_handing_over = state.moves.merit or (view.own.unsure and view.own.offers)
+    if is_busy or is_handing_over or state.phase is not before.phase:
         times_s.append(now_s + news.around.round_s)
     if state.phase.is_sharing and view.channels != state.phase.channels:
         times_s.append(state.phase.retry_s)
@@ -67,7 +72,7 @@ def step(before: State, news: News) -> tuple[State, Effects]:
         is_troubled=is_troubled or news.is_outrun or bool(state.barred),
         strain=found.strain,
         trials=trials,
-        still_s=still_s,
+        still_s=math.inf if state.moves.merit else still_s,
         due_s=min((at_s for at_s in times_s if at_s > now_s), default=math.inf),
     )
 

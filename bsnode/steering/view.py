@@ -48,7 +48,7 @@ class View:
 
     @cached_property
     def is_unsure(self) -> bool:
-        return any(sheet.unsure for sheet in self.sheets)
+        return any(sheet.unsure or sheet.merit for sheet in self.sheets)
 
     @cached_property
     def is_short(self) -> bool:

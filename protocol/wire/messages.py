@@ -48,6 +48,8 @@ class AttachedUser(Wire):
     sinr_target_db: float = Field(ge=-limits.MAX_TARGET_DB, le=limits.MAX_TARGET_DB)
     noise_w: float = Field(ge=limits.MIN_LEVEL, le=limits.MAX_LEVEL)
     links: tuple[BsIndex, ...] = Field(max_length=limits.MAX_BASE_STATIONS)
+    allowed: Stations | None = None  # those of them that its BS may hand it to
+    hysteresis_db: float | None = Field(default=None, ge=0, le=300)  # that an offer must beat
 
 
 class Attach(Wire):
@@ -81,6 +83,21 @@ class CsiForward(Wire):
     type: Literal["csi_forward"] = "csi_forward"
     user: UserId
     matrix: bytes
+    # Given if the receiver may offer to serve this user.
+    sinr_target_db: float | None = Field(None, ge=-limits.MAX_TARGET_DB, le=limits.MAX_TARGET_DB)
+
+
+class Handover(Wire):
+    """Serving BS to user node: these users would cost less at these BSs."""
+
+    type: Literal["handover"] = "handover"
+    users: Users
+    to: tuple[BsIndex, ...] = Field(max_length=limits.MAX_USERS)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_one_each(self.users, self.to)
+        return self
 
 
 class Rows(Wire):
@@ -250,7 +267,7 @@ class UserTelemetry(Wire):
 Roster = Attach | DualUpdate  # each lists the matrices that go with it
 Matrix = CsiReport | CsiForward
 Telemetry = BsTelemetry | UserTelemetry
-Message = Roster | Matrix | PowerDemand | Protect | Telemetry
+Message = Roster | Matrix | PowerDemand | Protect | Handover | Telemetry
 
 
 def slot_of(message: Message) -> Slot:

@@ -10,7 +10,17 @@ from pydantic import Field, model_validator
 from cellbeam import limits
 from cellbeam.arrays import Floats, Indices
 from protocol.wire.constraints import Loads, Pricing, require_curvature
-from protocol.wire.fields import MAX_VALUE, BsIndex, Count, Price, Stations, Users, Value, Wire
+from protocol.wire.fields import (
+    MAX_VALUE,
+    BsIndex,
+    Count,
+    Price,
+    Stations,
+    Users,
+    Value,
+    Values,
+    Wire,
+)
 
 MAX_SHEET_USERS = 1024  # of a view, and of the columns of a sheet that is sent
 CALM_HOPS = 3  # from the nearest trouble, or more
@@ -109,6 +119,12 @@ class Sheet(Wire):
     limits: Loads | None = None
     pricing: Pricing | None = None
 
+    # Where BSs choose who serves whom. A cost is the dual that a user needs, over its target.
+    costs: Values | None = None  # of its own users
+    offered: Users | None = None  # its neighbours' users that it would serve for less
+    offers: Values | None = None
+    merit: Value | None = None  # of a handover that it waits to make, or is making
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _sheet_numbers(self.bs, self.user_count, self.columns, self.values)
@@ -116,6 +132,10 @@ class Sheet(Wire):
         require_curvature(self.priced or (), self.prices or (), self.curvature or b"")
         if self.limits is not None:
             self.limits.require_beams(self.user_count)
+        if len(self.offered or ()) != len(self.offers or ()):
+            raise ValueError("there must be one offer for each user offered for")
+        if self.costs is not None and len(self.costs) != self.user_count:
+            raise ValueError("there must be one cost for each user")
         return self
 
     @property

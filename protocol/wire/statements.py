@@ -9,7 +9,16 @@ from pydantic import Field, model_validator
 
 from cellbeam import limits
 from cellbeam.arrays import Floats, Indices
-from protocol.wire.fields import MAX_VALUE, CachingWire, Count, UserId, Value, Wire
+from protocol.wire.fields import (
+    MAX_VALUE,
+    BsIndex,
+    CachingWire,
+    Count,
+    Stations,
+    UserId,
+    Value,
+    Wire,
+)
 
 MAX_GAINS = 2**20  # in one BS's statement, so that it fits a frame
 
@@ -46,6 +55,8 @@ class UserStatement(Wire):
     averaging: bool | None = None  # it has too few measurements to know that
     estimated: bool | None = None  # its matrices are not known to be the true ones
     predicted_sinr: Value | None = None  # what they give for the air, where it measures otherwise
+    allowed: Stations | None = None  # to serve it, where BSs choose
+    given_bs: BsIndex | None = None  # that it started with there
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -54,12 +65,16 @@ class UserStatement(Wire):
 
 
 class CellNumbers(NamedTuple):
-    """A BS's part of the certificate: for its K users, and the C that it reaches, its own first."""
+    """A BS's part of the certificate, for the C users that it reaches, its own K first.
 
-    targets_db: Floats  # [K]
-    own_terms: Floats  # [K]: the most that each surplus could be, with no other user
-    surpluses: Floats  # [K]
-    probed: Floats  # [K]: the surpluses with every target times the statement's share
+    It has S surpluses: of its own users, and then of any others that it could serve.
+    """
+
+    columns: Indices  # [S]
+    targets_db: Floats  # [S]
+    own_terms: Floats  # [S]: the most that each surplus could be, with no other user
+    surpluses: Floats  # [S]
+    probed: Floats  # [S]: the surpluses with every target times the statement's share
     duals: Floats  # [C]: behind those
     gains: Floats  # [K, C]: of the beams on air
 
@@ -73,6 +88,7 @@ class CellStatement(CachingWire):
     values: bytes
     cap_w: float | None = Field(default=None, gt=0, le=MAX_VALUE)
     share: float = Field(default=1.0, gt=0, le=MAX_VALUE)
+    others: bytes | None = None  # for the users whom it could serve instead of their own BSs
     guests: tuple[UserStatement, ...] | None = Field(default=None, max_length=limits.MAX_USERS)
 
     @model_validator(mode="after")
@@ -83,12 +99,21 @@ class CellStatement(CachingWire):
         reals = np.frombuffer(self.values, "<f8")
         if not (np.abs(reals) <= MAX_VALUE).all() or (reals[4 * count :] < 0).any():
             raise ValueError(f"values must be at most {MAX_VALUE:g}, and duals and gains positive")
+        if len(self.others or b"") % 40 or not (np.abs(self.other_rows) <= MAX_VALUE).all():
+            raise ValueError(f"others must hold rows of 5 values, of at most {MAX_VALUE:g}")
+        if not np.isin(self.other_rows[:, 0], np.arange(count, width)).all():
+            raise ValueError("each row of others must start with the column of another BS's user")
         return self
+
+    @property
+    def other_rows(self) -> Floats:
+        return np.frombuffer(self.others or b"", "<f8").reshape(-1, 5)
 
     @cached_property
     def numbers(self) -> CellNumbers:
         reals, count = np.frombuffer(self.values, "<f8"), self.user_count
         width = len(self.columns) // 16
-        targets_db, own_terms, surpluses, probed = reals[: 4 * count].reshape(4, count)
-        table = reals[4 * count :].reshape(count + 1, width)
-        return CellNumbers(targets_db, own_terms, surpluses, probed, table[0], table[1:])
+        own = np.vstack([np.arange(count), reals[: 4 * count].reshape(4, count)])
+        columns, targets_db, own_terms, surpluses, probed = np.hstack([own, self.other_rows.T])
+        table, at = reals[4 * count :].reshape(count + 1, width), columns.astype(np.intp)
+        return CellNumbers(at, targets_db, own_terms, surpluses, probed, table[0], table[1:])

@@ -43,7 +43,8 @@ def check_network(scenario: Scenario) -> None:
     check_objective(problem, settings.objective, admit=settings.admit)
     is_max_min = settings.objective == "max-min"
     shared = (f"a {each.kind}" for each in problem.constraints.constraints if each.bs is None)
-    if not (what := "max-min" if is_max_min else next(shared, None)):
+    whole = "max-min" if is_max_min else next(shared, None)
+    if not (what := whole or ("association best" if settings.association == "best" else None)):
         return
     if settings.algorithm != "fast" or not settings.lookahead:
         raise InputError(
@@ -56,7 +57,7 @@ def check_network(scenario: Scenario) -> None:
             "max-min with report_threshold_db needs a cap on every BS: one with none would "
             "spend without limit, and drown the users who do not report it"
         )
-    if problem.user_count > MAX_SHEET_USERS:
+    if whole and problem.user_count > MAX_SHEET_USERS:
         raise InputError(
             f"{what} in a network needs a model of it all, which holds {MAX_SHEET_USERS} users "
             "at most; cellbeam solve has no such limit"

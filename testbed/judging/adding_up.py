@@ -1,7 +1,7 @@
 """Adds the base stations' statements up to bounds, in time that is linear in their size."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array, identity
@@ -30,7 +30,9 @@ class Ledger:
         cells: Mapping[int, CellStatement],
         claims: Mapping[int, Claim],
         limits: Sequence[LimitUse],
+        choosing: Collection[int] | None,
     ) -> None:
+        """The bounds cover every association with the BSs in `choosing`, if that is given."""
         # The caps' own prices are left to the surpluses.
         self._charges_w = math.fsum(
             each.price * each.bound_w for each in limits if each.kind != "cap"
@@ -56,8 +58,28 @@ class Ledger:
                     self.stale = f"bs{bs} does not yet hold the newest channel of user {user}"
             own, numbers = at[: cell.user_count], cell.numbers
             self.duals[own[own >= 0]] = numbers.duals[: len(own)][own >= 0]
-            if (own < 0).any() or (numbers.targets_db != outline.sinr_target_db[own]).any():
+            rows = at[numbers.columns]
+            is_stale = (numbers.targets_db != outline.sinr_target_db[rows]) & (rows >= 0)
+            if (own < 0).any() or is_stale.any():
                 self.stale = f"bs{bs} does not yet hold the newest targets of its users"
+        if choosing is not None:
+            self._require_all_choices(places, claims, choosing)
+
+    def _require_all_choices(
+        self, places: Places, claims: Mapping[int, Claim], stations: Collection[int]
+    ) -> None:
+        stated = {
+            bs: {*self._columns[bs][cell.numbers.columns].tolist()}
+            for bs, cell in self._cells.items()
+        }
+        for user, claim in claims.items():
+            if user not in places or not self._counted[places[user]]:
+                continue
+            if claim.statement.allowed is None:
+                self.stale = f"user {user} has not said which base stations may serve it"
+            for bs in claim.statement.allowed or ():
+                if bs in stations and places[user] not in stated.get(bs, ()):
+                    self.stale = f"bs{bs} has not stated what it could do for user {user}"
 
     @property
     def caps_w(self) -> Floats:
@@ -131,10 +153,12 @@ class Ledger:
                 stated = numbers.probed + numbers.own_terms * (1 / share - 1 / cell.share)
                 stated_share = share
             own_terms = numbers.own_terms / stated_share
-            own = at[: cell.user_count]
-            rises = (duals[own] - self.duals[own]) / np.maximum(self.duals[own], 1e-200)
+            own = at[numbers.columns]
+            then = numbers.duals[numbers.columns]
+            rises = np.maximum(duals[own] - then, 0.0) / np.maximum(then, 1e-200)
             surpluses = (1 - short) * stated + (short + rises) * own_terms
-            largest[index] = surpluses[surpluses > NEGLIGIBLE * own_terms].max(initial=0.0)
+            counts = (surpluses > NEGLIGIBLE * own_terms) & (own >= 0)
+            largest[index] = surpluses[counts].max(initial=0.0)
         return largest
 
 

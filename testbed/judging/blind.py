@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cellbeam import limits
-from cellbeam.arrays import Floats, Mask, to_db
+from cellbeam.arrays import Floats, Indices, Mask, to_db
 from cellbeam.certificate.bounds import CAP_SLACK, Certificate
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB
 from cellbeam.engine.point import blame
@@ -74,6 +74,7 @@ class BlindJudge:
             serving_bs=network.serving_bs,
             admitted=counted,
             limits=tuple(stated_limits(snapshot)),
+            given_bs=self._given_bs(network, numbers, found),
         )
         reports = [t for t in snapshot.telemetry.values() if isinstance(t, UserTelemetry)]
         assessment = Assessment(
@@ -90,6 +91,15 @@ class BlindJudge:
         elif not assessment.reason:
             assessment = self._judged(assessment, snapshot, found, readings, settled, seek_proof)
         return of_the_rest(assessment, snapshot.gone) if snapshot.gone else assessment
+
+    def _given_bs(
+        self, network: Problem, numbers: Sequence[int], found: Mapping[int, Claim]
+    ) -> Indices | None:
+        if self._settings.association != "best":
+            return None
+        said = (found[user].statement.given_bs if user in found else None for user in numbers)
+        pairs = zip(said, network.serving_bs.tolist(), strict=True)
+        return np.array([now if bs is None or bs >= self._bs_count else bs for bs, now in pairs])
 
     def _outline(self, snapshot: Snapshot, found: Mapping[int, Claim]) -> tuple[Problem, list[int]]:
         guests = sorted(found.keys() - {*self._numbers})
@@ -120,7 +130,9 @@ class BlindJudge:
         result, network, tol = assessment.result, assessment.truth, self._settings.tol
         counted, power_w = result.admitted, result.power_w
         cells = {bs_index(n): t.statement for n, t in snapshot.stations.items() if t.statement}
-        ledger = Ledger(network, assessment.places, counted, cells, found, result.limits)
+        is_best = self._settings.association == "best"
+        choosing = {*map(bs_index, snapshot.stations)} if is_best else None
+        ledger = Ledger(network, assessment.places, counted, cells, found, result.limits, choosing)
         shares = readings.sinr(power_w)[counted] / network.sinr_target[counted]
         is_max_min = self._settings.objective == "max-min"
         aim = max(float(shares.min()), 1e-30) if is_max_min else 1.0
@@ -128,10 +140,12 @@ class BlindJudge:
         is_exact = self._settings.has_true_matrices and not _are_estimates(
             found, ledger, readings, tol
         )
+        # A link that was not reported might serve the user.
+        is_exact &= not is_best or self._settings.report_threshold_db is None
         if not is_exact and math.isinf(result.lower_bound_w):  # which holds for them alone
             result = replace(result, lower_bound_w=0.0)
         if is_exact and not (is_max_min or self._settings.admit):
-            asked = _asked(found, assessment), [use.bound_w for use in result.limits]
+            asked = _asked(found, assessment), [use.bound_w for use in result.limits], choosing
             if math.isinf(result.lower_bound_w):
                 self._proof = asked, ledger.duals
             if (settled or seek_proof) and self._proof is not None and self._proof[0] == asked:
@@ -234,8 +248,9 @@ def _asked(found: Mapping[int, Claim], assessment: Assessment) -> object:
     """A proof of overload stands for as long as this does."""
     places, counted = assessment.places, assessment.result.admitted
     return {
-        user: (c.serving_bs, c.statement.sinr_target_db, c.statement.noise_w, c.statement.links)
+        user: (said.allowed or c.serving_bs, said.sinr_target_db, said.noise_w, said.links)
         for user, c in found.items()
+        for said in [c.statement]
         if user in places and counted[places[user]]
     }
 

@@ -11,7 +11,8 @@ from cellbeam.certificate.bounds import Certificate, certify, lower_bound_w
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB, MarginCertificate, at_margin, certify_margin
 from cellbeam.certificate.usage import limit_uses
 from cellbeam.constraints import KINDS
-from cellbeam.problem import Problem, derived
+from cellbeam.errors import InputError
+from cellbeam.problem import Problem, derived, opened
 from cellbeam.result import LimitUse, Result, Status
 from cellbeam.scenarios.antenna_errors import with_antenna_errors
 from cellbeam.scenarios.handover import serving_bs_after_handover
@@ -42,6 +43,8 @@ class Judge:
         self._timeline, self._nodes, self._settings = timeline, nodes, settings
         self._hosts = {name: peer.users or () for name, peer in nodes.items() if peer.users}
         self._proven: tuple[object, Result] | None = None
+        self._as_given: tuple[object, Result] | None = None
+        self._is_best = settings.association == "best"
         self._channels: tuple[list[UserState], Problem] | None = None
 
     def assess(self, snapshot: Snapshot, *, settled: bool, seek_proof: bool) -> Assessment:
@@ -95,6 +98,7 @@ class Judge:
             target_margin_db=margin.margin_db if margin else None,
             margin_bound_db=margin.bound_db if margin else None,
             limits=limits,
+            given_bs=self._timeline.problem.serving_bs if self._is_best else None,
         )
         seek_proof &= status == "not_converged" and snapshot.silent == snapshot.gone
         seek_proof &= not snapshot.twins and margin is None
@@ -102,7 +106,10 @@ class Judge:
             result, reason, truth, present, scenario_has_ended=ended, sinr_accuracy_db=accuracy_db
         )
         is_overload = settled and is_ready and is_overloaded(snapshot)
-        is_overload &= any(station.corrected for station in snapshot.stations.values())
+        # On exact matrices an overload has a proof, except over all associations under limits.
+        is_overload &= (self._is_best and bool(limits)) or any(
+            station.corrected for station in snapshot.stations.values()
+        )
         is_overload &= not any(claim.statement.averaging for claim in claims(snapshot).values())
         if snapshot.gone:
             if seek_proof and self._infeasibility_proof(truth, remaining, key, snapshot.gone):
@@ -111,7 +118,7 @@ class Judge:
                 assessment = _as_overloaded(assessment)
             return of_the_rest(assessment, snapshot.gone)
         if status != "not_converged":
-            return self._with_estimation_cost(assessment, key)
+            return self._with_saving(self._with_estimation_cost(assessment, key), key)
         # Under admission control only a network that can serve nobody at all is infeasible.
         in_doubt = not users.size or (
             not self._settings.admit and (math.isinf(certificate.upper_bound_w) or bool(limits))
@@ -133,7 +140,7 @@ class Judge:
     def _awaits_handover(self, truth: Problem, users: Mask, gone: tuple[str, ...]) -> bool:
         """A user who has moved may yet leave its BS, once it hears a stronger one."""
         before_m, now_m = self._timeline.problem.user_positions_m, truth.user_positions_m
-        if before_m is None or now_m is None:
+        if before_m is None or now_m is None or self._is_best:
             return False
         on_air = np.array([bs_name(bs) not in gone for bs in range(truth.bs_count)])
         assert self._channels is not None
@@ -155,6 +162,29 @@ class Judge:
                 extra_power_db = max(10 * math.log10(result.total_power_w / least_w), 0.0)
                 return replace(assessment, extra_power_db=extra_power_db)
         return assessment
+
+    def _with_saving(self, assessment: Assessment, key: object) -> Assessment:
+        """What the same users would have had from the BSs that they were given."""
+        result = assessment.result
+        if result.given_bs is None or not (assessment.scenario_has_ended and result.admitted.any()):
+            return assessment
+        if self._as_given is None or self._as_given[0] != (key, result.admitted.tolist()):
+            assert self._channels is not None
+            given = self._channels[1].with_targets(assessment.truth.sinr_target_db)
+            given, objective = given.with_users(result.admitted), self._settings.objective
+            try:
+                found = solve(given, objective=objective, conflict=False)
+            except InputError:  # as given, max-min may have no cap to spend
+                return assessment
+            self._as_given = (key, result.admitted.tolist()), found
+        found = self._as_given[1]
+        is_met = found.status in ("optimal", "feasible")
+        result = replace(
+            result,
+            given_power_w=found.total_power_w if is_met else math.inf,
+            given_margin_db=found.target_margin_db if result.margin_bound_db is not None else None,
+        )
+        return replace(assessment, result=result)
 
     def truth(self, snapshot: Snapshot) -> tuple[Problem, Mask, bool, object]:
         """Each user is taken at its own node's scenario time, so no clocks need agree."""
@@ -179,11 +209,14 @@ class Judge:
             truth = derived(
                 truth, **{k: None for kind in KINDS if not kind.is_own for k in kind.keys}
             )
+        if self._is_best:
+            truth = opened(_without_stations(truth, snapshot.gone))
         if ordered_db:
             targets_db = enumerate(truth.sinr_target_db.tolist())
             truth = truth.with_targets([ordered_db.get(user, db) for user, db in targets_db])
         present = np.array([state.present for state in states])
-        return truth, present, ended, (states, serving_bs.tolist(), ordered_db, snapshot.gone)
+        association = None if self._is_best else serving_bs.tolist()  # proofs then cover them all
+        return truth, present, ended, (states, association, ordered_db, snapshot.gone)
 
     def _channels_at(self, states: list[UserState]) -> Problem:
         if self._channels is None or self._channels[0] != states:
@@ -204,8 +237,18 @@ class Judge:
         key = key, users.tolist()
         if self._proven is None or self._proven[0] != key:
             problem = truth.with_users(users)
-            self._proven = key, solve(problem, admit=self._settings.admit)
+            admit, association = self._settings.admit, self._settings.association
+            self._proven = key, solve(problem, admit=admit, association=association)
         return self._proven[1]
+
+
+def _without_stations(truth: Problem, gone: tuple[str, ...]) -> Problem:
+    """A BS that is gone can take no user."""
+    on_air = np.array([[bs_name(bs) not in gone] for bs in range(truth.bs_count)])
+    if on_air.all():
+        return truth
+    allowed = np.ones(truth.user_count, bool) if truth.allowed_bs is None else truth.allowed_bs
+    return derived(truth, allowed_bs=on_air & allowed)
 
 
 def _certify_max_min(

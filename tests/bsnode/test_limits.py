@@ -5,6 +5,7 @@ import pytest
 
 from cellbeam import Problem, load, solve
 from cellbeam.files.problems import write_npz
+from cellbeam.problem import derived
 from tests.helpers.commands import cellbeam, cellbeam_json
 from tests.helpers.release import SECOND, with_released_stations
 from tests.helpers.simulations import simulation_of, watch_air
@@ -78,7 +79,7 @@ def test_the_network_finds_the_central_optimum_and_its_prices(kinds, blind):
 @pytest.mark.parametrize("blind", [False, True])
 def test_max_min(blind):
     problem = limited(ALL)
-    problem.max_antenna_power_w = problem.max_antenna_power_w[0, 0]
+    problem = derived(problem, max_antenna_power_w=problem.max_antenna_power_w[[0, 0]])
     simulation = simulation_of(problem, delay_ms=20, objective="max-min", blind=blind)
     result, best = simulation.run(5).result, solve(problem, objective="max-min")
     assert result.status == "optimal"

@@ -103,7 +103,7 @@ def test_a_binding_cap_is_priced_and_never_exceeded():
     air = watch_air(simulation)
     assert_reaches_optimum(simulation)
     assert_within_caps(air, problem)
-    assert max(host.node.dual.price for n, host in simulation.hosts.items() if "bs" in n) > 1.01
+    assert max(host.node.dual.prices[0] for n, host in simulation.hosts.items() if "bs" in n) > 1.01
 
 
 def test_a_cap_that_cannot_be_met_is_infeasible_or_sheds_users():

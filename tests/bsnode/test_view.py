@@ -24,7 +24,7 @@ def test_a_far_sheet_is_taken_along_one_shortest_path():
     updates = {1: update_of(empty_sheet(1, 0, 3), stale), 2: update_of(empty_sheet(2, 0, 3), fresh)}
     calm = gather(empty_sheet(0, 1, 2), updates)
     assert (len(calm.sheets), calm.wanted, calm.hops, calm.is_whole) == (3, {}, 1, False)
-    near = gather(empty_sheet(0, 1, 2, trouble_hops=2), updates)
+    near = gather(empty_sheet(0, 1, 2, trouble_hops=1), updates)
     assert (near.sheets[3], near.wanted, near.hops, near.is_whole) == (fresh, {2: (3,)}, 2, False)
 
 

@@ -1,0 +1,72 @@
+"""What a BS would charge to serve its neighbours' users, from the matrices that it holds."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bsnode.duals import DualThread
+from bsnode.steering.states import Moves
+from bsnode.steering.view import View
+from cellbeam.arrays import Floats
+from cellbeam.maths import packed, pencil
+from protocol.wire.fields import MAX_VALUE
+
+
+class Offers:
+    def __init__(self) -> None:
+        self._fields: dict[str, Any] = {}
+        self._users: tuple[int, ...] = ()  # its own, when it worked those out
+        self.newest_s = -math.inf  # when it last began to offer for a user
+        self._made: tuple[Floats, Floats, dict[int, float]] | None = None
+
+    def stated(self, dual: DualThread) -> dict[str, Any]:
+        """The fields of its sheet."""
+        return self._fields if dual.own.ids == self._users else self._fields | {"costs": None}
+
+    def update(self, dual: DualThread, view: View, moves: Moves, now_s: float) -> None:
+        asked = _asked(dual, view)
+        if not (self._made and self._made[0] is dual.weights and (self._made[1] == asked).all()):
+            self._made = dual.weights, asked, _cheaper(dual, asked)
+        users = dual.users.tolist()
+        offers = {
+            users[place]: min(max(cost, 1 / MAX_VALUE), MAX_VALUE)
+            for place, cost in self._made[2].items()
+            if (users[place], view.own.bs) not in moves.setbacks
+        } | dict.fromkeys(moves.recalls, 0.0)
+        if offers.keys() - {*(self._fields.get("offered") or ())}:
+            self.newest_s = now_s
+        self._users = dual.own.ids
+        self._fields = {
+            "costs": tuple(np.minimum(dual.costs(dual.beams), MAX_VALUE).tolist()),
+            "offered": tuple(offers) or None,
+            "offers": tuple(offers.values()) or None,
+            "merit": moves.merit or None,
+        }
+
+
+def _asked(dual: DualThread, view: View) -> Floats:
+    """`[C]`: the cost to beat, scaled as each dual has since moved. 0 where it may not offer."""
+    per_dual: dict[int, float] = {}
+    for sheet in (sheet for sheet in view.near if sheet.costs):
+        keys, duals = sheet.numbers.keys.tolist(), sheet.numbers.duals.tolist()
+        said = zip(keys, sheet.costs or (), duals, strict=False)
+        per_dual |= {key: cost / each for key, cost, each in said if each}
+    asked = np.array([per_dual.get(key, 0.0) for key in dual.keys.tolist()]) * dual.weights
+    return np.where(np.isnan(dual.open_targets_db), 0.0, asked)
+
+
+def _cheaper(dual: DualThread, asked: Floats) -> dict[int, float]:
+    if not asked.any():
+        return {}
+    covariance = dual.cell.covariance(dual.outside, dual.duals)[None]
+    # A trace bounds the top eigenvalue, and rules most users out with no eigenproblem.
+    whiten = pencil.inverse(pencil.cholesky(covariance))[0]
+    at_most = packed.beam_gains(dual.links, whiten.conj()).sum(axis=0)
+    places = np.flatnonzero((asked > 0) & (at_most * (asked + dual.weights) > 1))
+    if not places.size:
+        return {}
+    beams = pencil.top_eigenpairs(covariance, packed.unpack(dual.links[places]), slice(1))[1]
+    costs = dual.costs(beams, places)
+    is_cheaper = costs < asked[places]
+    return dict(zip(places[is_cheaper].tolist(), costs[is_cheaper].tolist(), strict=True))

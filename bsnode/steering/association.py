@@ -1,0 +1,127 @@
+"""When a BS hands a user to another that offers to serve it for less.
+
+A BS's cost for a user is the dual that the user would need there, over its target. With no limits,
+any set of moves to cheaper offers lowers the total power, so all go at once. Prices can mislead, so
+under limits each move is judged by what it did, and undone if that was harm.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bsnode.steering import tuning
+from bsnode.steering.news import News
+from bsnode.steering.plan import Plan
+from bsnode.steering.states import Moves, Setback
+from cellbeam.engine.point import blame
+from protocol.wire.fields import MAX_VALUE
+from protocol.wire.sheet import users_of
+
+_SHORT = 1e3  # added to the score while targets are missed, which is worse than any power
+
+
+class Offer(NamedTuple):
+    merit: float  # the watts that it promises to save
+    user: int
+    bs: int
+    ratio: float  # of its cost to the present one
+
+
+class Standing(NamedTuple):
+    change: float  # of the duals behind the offers, so how far those may be out
+    is_still: bool
+    is_trying: bool  # someone in view has a barred user on trial
+
+
+def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
+    view, now_s, here = news.view, news.now_s, news.targets_db
+    is_waiting = now_s < moves.acted_s + tuning.STILL_ROUNDS * news.wait_s
+    moves = replace(
+        moves,
+        orders={u: bs for u, bs in moves.orders.items() if u in here and is_waiting},
+        recalls={u: bs for u, bs in moves.recalls.items() if u not in here and is_waiting},
+    )
+    offers, score = _offers(news, plan, standing.change), _score(news, plan)
+    if recalled := {offer.user: offer.bs for offer in offers if not offer.ratio}:
+        return replace(moves, orders=recalled, merit=MAX_VALUE, acted_s=now_s)
+    if moves.orders or moves.recalls:
+        return moves
+    if standing.is_still and moves.watched and now_s >= moves.acted_s + news.wait_s:
+        return _judged(moves, news, score)
+    is_limited = any(sheet.cap_w or sheet.limits for sheet in view.sheets)
+    is_sure = news.is_exact and not view.precision
+    if not is_limited and is_sure:
+        moves = replace(moves, setbacks={}) if plan.fits else moves
+    elif standing.is_still and not moves.watched:
+        kept = {key: s for key, s in moves.setbacks.items() if abs(s.score - score) < math.log(2)}
+        moves = replace(moves, setbacks=kept)
+    offers = [offer for offer in offers if not moves.shuns(offer.user, offer.bs, offer.ratio)]
+    is_priced = news.is_max_min or any(sheet.limit_prices.max() > 1 for sheet in view.sheets)
+    one_by_one = is_limited and (is_priced or not plan.fits)
+    may_move = not standing.is_trying and (plan.is_agreed or not view.is_whole)
+    if not offers or (one_by_one and moves.watched):
+        return replace(moves, merit=MAX_VALUE * bool(moves.watched))
+    if one_by_one:
+        offers, rivals = offers[:1], [(sheet.merit or 0.0, sheet.bs) for sheet in view.sheets]
+        if not moves.merit or moves.merit == MAX_VALUE or not standing.is_still:
+            # In steps of a decibel, so that it is not sent for ever.
+            merit = 10 ** round(math.log10(min(offers[0].merit, MAX_VALUE / 10)), 1)
+            return moves if merit == moves.merit else replace(moves, merit=merit, acted_s=now_s)
+        may_move &= max(rivals)[1] == view.own.bs and now_s >= moves.acted_s + news.wait_s
+    if not may_move:
+        return replace(moves, merit=moves.merit or 1.0)
+    orders = {offer.user: offer.bs for offer in reversed(offers)}
+    taken = {(o.user, o.bs): Setback(o.ratio, score) for o in offers if orders[o.user] == o.bs}
+    return Moves(
+        orders=orders,
+        watched={**moves.watched, **orders} if is_limited and view.is_whole else {},
+        score=moves.score if moves.watched else score,
+        setbacks={**moves.setbacks, **taken},
+        merit=MAX_VALUE,
+        acted_s=now_s,
+    )
+
+
+def _offers(news: News, plan: Plan, change: float) -> list[Offer]:
+    """Those that are cheaper beyond doubt, the best first. A recall is an offer at no cost."""
+    own, settings = news.view.own, news.settings
+    if not any(sheet.offers for sheet in news.view.near):
+        return []
+    users = users_of(keys := own.numbers.keys[: own.user_count]).tolist()
+    costs = dict(zip(users, own.costs or (), strict=False))
+    blames = blame(plan.weights[: len(users)], own.numbers.noise_w)
+    if plan.model and plan.point:
+        blames = plan.point.blame[plan.model.find(keys)[0]]
+    doubt = max(change, 2 * news.view.error, settings.tol / 100)
+    offers = []
+    for sheet in news.view.near:
+        for user, cost in zip(sheet.offered or (), sheet.offers or (), strict=True):
+            if (entry := news.attached.get(user)) is None or sheet.bs not in (entry.allowed or ()):
+                continue
+            ratio = cost / costs[user] if costs.get(user) else math.inf * bool(cost)
+            hysteresis = 10 ** ((entry.hysteresis_db or 0.0) / 10)
+            if not cost:
+                offers.append(Offer(MAX_VALUE, user, sheet.bs, 0.0))
+            elif ratio * hysteresis * (1 + doubt) < 1 and not sheet.draft:
+                merit = max(1 / MAX_VALUE, float(blames[users.index(user)]) * (1 - ratio))
+                offers.append(Offer(merit, user, sheet.bs, ratio))
+    return sorted(offers, reverse=True)
+
+
+def _score(news: News, plan: Plan) -> float:
+    """The logarithm of what is to be made small. In a partial view, only its own part is known."""
+    if not (news.view.is_whole and plan.point):
+        return math.log(max(news.on_air_w, 1 / MAX_VALUE))
+    if plan.share != 1 or news.is_max_min:
+        return _SHORT - math.log(plan.share)
+    return math.log(plan.point.power_w.sum()) if plan.fits else _SHORT
+
+
+def _judged(moves: Moves, news: News, score: float) -> Moves:
+    if news.view.is_whole and score > moves.score + np.log1p(news.settings.tol):
+        return replace(moves, watched={}, recalls=moves.watched, acted_s=news.now_s)
+    # Prices will now make the way back look cheap, so it offers none.
+    back = {(user, news.view.own.bs): Setback(1 / MAX_VALUE, score) for user in moves.watched}
+    return replace(moves, watched={}, setbacks={**moves.setbacks, **back}, merit=0.0)
