@@ -1,12 +1,14 @@
 """A user node as its `node.toml` describes it."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from cellbeam.arrays import Mask
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
-from cellbeam.problem import outline
+from cellbeam.problem import checked, outline
 from cellbeam.scenarios.timeline import Timeline
 from protocol.peers import bs_index, bs_name
 from protocol.runtime.config import NodeFile, read_timeline
@@ -55,4 +57,15 @@ def _outlined(file: NodeFile, path: Path) -> Timeline:
         network = outline(
             np.ones(bs_count, dtype=np.intp), serving_bs, file.sinr_target_db, file.noise_w
         )
-        return Timeline(network, file.event)
+        if file.allowed_bs is not None:
+            network.allowed_bs = _allowed_bs(file.allowed_bs, bs_count, count)
+        return Timeline(checked(network), file.event)
+
+
+def _allowed_bs(lists: Sequence[Sequence[int]], bs_count: int, user_count: int) -> Mask:
+    if len(lists) != user_count:
+        raise InputError(f"allowed_bs: give a list for each of the {user_count} users")
+    for place, stations in enumerate(lists):
+        for bs in {*stations} - {*range(bs_count)}:
+            raise InputError(f"allowed_bs[{place}]: {bs_name(bs)} is not among the peers")
+    return np.array([np.isin(np.arange(bs_count), stations) for stations in lists]).T

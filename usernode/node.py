@@ -68,7 +68,7 @@ class UserNode(Node):
         super().__init__(name, settings, peers, seed)
         self.users = tuple(users)
         self._handovers = Handovers(script.problem, settings)
-        self.serving_bs = self._handovers.serving_bs
+        self.serving_bs: list[int] = self._handovers.serving_bs
         self._attached_as = self._attachments()  # when they were last reported
         self._allowed: dict[int, tuple[int, ...] | None] = {}  # by place, likewise
         self._script = script

@@ -20,6 +20,8 @@ from protocol.wire.fields import MAX_VALUE
 from protocol.wire.sheet import users_of
 
 _SHORT = 1e3  # added to the score while targets are missed, which is worse than any power
+# The merit that a BS states while a move is under way: alone, or among others.
+_ALONE, _AMONG_OTHERS = MAX_VALUE, MAX_VALUE / 2
 
 
 class Offer(NamedTuple):
@@ -45,7 +47,7 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     )
     offers, score = _offers(news, plan, standing.change), _score(news, plan)
     if recalled := {offer.user: offer.bs for offer in offers if not offer.ratio}:
-        return replace(moves, orders=recalled, merit=MAX_VALUE, acted_s=now_s)
+        return replace(moves, orders=recalled, merit=_ALONE, acted_s=now_s)
     if moves.orders or moves.recalls:
         return moves
     if standing.is_still and moves.watched and now_s >= moves.acted_s + news.wait_s:
@@ -54,18 +56,20 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     is_sure = news.is_exact and not view.precision
     if not is_limited and is_sure:
         moves = replace(moves, setbacks={}) if plan.fits else moves
-    elif standing.is_still and not moves.watched:
+    elif standing.is_still and max(sheet.merit or 0.0 for sheet in view.sheets) < _AMONG_OTHERS:
         kept = {key: s for key, s in moves.setbacks.items() if abs(s.score - score) < math.log(2)}
         moves = replace(moves, setbacks=kept)
     offers = [offer for offer in offers if not moves.shuns(offer.user, offer.bs, offer.ratio)]
     is_priced = news.is_max_min or any(sheet.limit_prices.max() > 1 for sheet in view.sheets)
+    # Prices start again from 1 after a move, so for a while they say nothing.
+    is_priced |= any(sheet.merit == _ALONE for sheet in view.sheets)
     one_by_one = is_limited and (is_priced or not plan.fits)
-    may_move = not standing.is_trying and (plan.is_agreed or not view.is_whole)
-    if not offers or (one_by_one and moves.watched):
-        return replace(moves, merit=MAX_VALUE * bool(moves.watched))
+    may_move = plan.is_agreed or not view.is_whole
+    if not offers or standing.is_trying or (one_by_one and moves.watched):
+        return moves if moves.watched else replace(moves, merit=0.0)
     if one_by_one:
         offers, rivals = offers[:1], [(sheet.merit or 0.0, sheet.bs) for sheet in view.sheets]
-        if not moves.merit or moves.merit == MAX_VALUE or not standing.is_still:
+        if not moves.merit or moves.merit >= _AMONG_OTHERS or not standing.is_still:
             # In steps of a decibel, so that it is not sent for ever.
             merit = 10 ** round(math.log10(min(offers[0].merit, MAX_VALUE / 10)), 1)
             return moves if merit == moves.merit else replace(moves, merit=merit, acted_s=now_s)
@@ -79,7 +83,7 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
         watched={**moves.watched, **orders} if is_limited and view.is_whole else {},
         score=moves.score if moves.watched else score,
         setbacks={**moves.setbacks, **taken},
-        merit=MAX_VALUE,
+        merit=_ALONE if one_by_one else _AMONG_OTHERS,
         acted_s=now_s,
     )
 

@@ -117,7 +117,15 @@ def best_margin_db(problem: Problem, progress: Progress, *also: Problem) -> floa
     return max(target_margin_db(each, progress=progress) for each in chosen)
 
 
-def _clash(problem: Problem, _guess: Floats) -> Design | Conflict:
+def disproof(problem: Problem) -> Result | None:
+    """An `infeasible` for every association, if one is had with no search among them."""
+    found = _clash(problem)
+    if isinstance(found, Conflict) and found.proof is not None:
+        return answers.unserved(problem, found)
+    return None
+
+
+def _clash(problem: Problem, _guess: Floats | None = None) -> Design | Conflict:
     free = roaming.cheapest(problem, least_prices(problem), step_tol=1e-2)
     if isinstance(free, Conflict):
         return free

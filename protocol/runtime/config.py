@@ -99,6 +99,7 @@ class NodeFile(Table):
     serving_bs: int | tuple[int, ...] | None = None
     sinr_target_db: float | tuple[float, ...] | None = None
     noise_w: float | tuple[float, ...] | None = None
+    allowed_bs: tuple[tuple[int, ...], ...] | None = None  # a list for each user
     radio: RadioTable | None = None
 
     settings: Settings = Field(default_factory=Settings)
@@ -115,9 +116,9 @@ class NodeFile(Table):
         for key in _REQUIRED_KEYS[self.role]:
             if getattr(self, key) is None:
                 raise ValueError(f'{key}: required for role = "{self.role}", but missing')
-        for key in _WITHOUT_CHANNELS:
+        for key in (*_WITHOUT_CHANNELS, "allowed_bs"):
             is_needed = self.role == "users" and self.channels is None
-            if is_needed and getattr(self, key) is None:
+            if is_needed and getattr(self, key) is None and key in _WITHOUT_CHANNELS:
                 raise ValueError(f"channels: missing; give that, or {', '.join(_WITHOUT_CHANNELS)}")
             if not is_needed and getattr(self, key) is not None:
                 raise ValueError(f"{key}: only for a user node with no channels")

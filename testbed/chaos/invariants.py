@@ -1,7 +1,9 @@
 """What must hold at every moment, checked from outside the nodes."""
 
 import math
+from collections import Counter
 from itertools import count
+from typing import Literal
 
 import numpy as np
 
@@ -113,6 +115,27 @@ class Honesty:
                 raise Violation(f"the monitor says optimal of a state that {name} has long left")
 
 
+class OneServer:
+    """Once the faults are over, two BSs serve one user for no longer than a handover takes."""
+
+    def __init__(self, healed_s: float, longest_s: float) -> None:
+        self._healed_s, self._longest_s = healed_s, longest_s
+        self._served: dict[str, tuple[int, ...]] = {}
+        self._twice_since_s: dict[int, float] = {}
+
+    def note_air(self, name: str, users: tuple[int, ...], now_s: float) -> None:
+        self.check(now_s)
+        self._served[name] = users
+        counts = Counter(user for served in self._served.values() for user in served)
+        twice = (user for user, servers in counts.items() if servers > 1)
+        self._twice_since_s = {user: self._twice_since_s.get(user, now_s) for user in twice}
+
+    def check(self, now_s: float) -> None:
+        for user, since_s in self._twice_since_s.items():
+            if now_s - max(since_s, self._healed_s) > self._longest_s:
+                raise Violation(f"user {user} has been served twice for over {self._longest_s:g} s")
+
+
 def _use_w(limit: Constraint, bs: int, sent: Complexes) -> float:
     term = limit.terms[bs]
     return float(np.trace((np.diag(term) if term.ndim == 1 else term) @ sent).real)
@@ -122,19 +145,27 @@ def _state(emission: Emission) -> object:
     return emission.users, emission.power_w, emission.beams
 
 
+def _association(truth: Problem) -> Literal["given", "best"]:
+    return "best" if truth.is_open else "given"
+
+
 def check_infeasible(assessment: Assessment, *, admit: bool) -> None:
     """Checks an `infeasible` by trying to serve those users on the true channels."""
     truth = assessment.truth.with_users(assessment.result.admitted)
-    if solve(truth, admit=admit, conflict=False).status in ("optimal", "feasible"):
+    if solve(truth, admit=admit, conflict=False, association=_association(truth)).status in (
+        "optimal",
+        "feasible",
+    ):
         raise Violation("the monitor says infeasible of targets that can be met")
 
 
 def check_overload(assessment: Assessment, settings: Settings) -> None:
-    """With true matrices the answer is known, so `overloaded` is right only with others."""
+    """With true matrices the answer is known, unless limits make the choice of BSs a hard one."""
+    is_hard = assessment.truth.is_open and bool(assessment.result.limits)
     if (
         settings.has_true_matrices
         and settings.has_true_readings
-        and not settings.report_threshold_db
+        and not (settings.report_threshold_db or is_hard)
     ):
         raise Violation("the monitor says overloaded, where it could say more")
     result = assessment.result
@@ -158,7 +189,8 @@ def check_optimum(assessment: Assessment, tol: float) -> None:
             raise Violation(f"the monitor says optimal, but {each.kind} {each.number} is exceeded")
     if result.margin_bound_db is not None:
         shares = received_w.diagonal() / (truth.sinr_target * (others_w + truth.noise_w))
-        best_db, worst_db = solve(truth, margin=True).target_margin_db, float(to_db(shares.min()))
+        best_db = solve(truth, margin=True, association=_association(truth)).target_margin_db
+        worst_db = float(to_db(shares.min()))
         assert best_db is not None
         # The solver's own figure may be up to 0.0001 dB out.
         if not worst_db - 1e-4 <= best_db <= min(result.margin_bound_db, worst_db + 0.01) + 1e-4:
@@ -168,6 +200,8 @@ def check_optimum(assessment: Assessment, tol: float) -> None:
         received_w.diagonal() < (1 - 2 * tol) * truth.sinr_target * (others_w + truth.noise_w)
     ).any():
         raise Violation("the monitor says optimal, but a user misses its target")
-    least_w = solve(truth).lower_bound_w
+    best = solve(truth, association=_association(truth))
+    # Under limits, the central bound over all associations may be looser than the network's.
+    least_w = best.total_power_w if truth.is_open else best.lower_bound_w
     if not math.isclose(result.total_power_w, least_w, rel_tol=2 * tol):
         raise Violation(f"the monitor says optimal of {result.total_power_w} W, not {least_w} W")

@@ -52,7 +52,24 @@ def draw_scenario(rng: Random, length_s: float) -> Scenario:
     last_states = scenario.timeline.states(scenario.timeline.end_s)
     suits_paper = max(state.sinr_target_db for state in last_states) <= _MAX_PAPER_TARGET_DB
     settings = _draw_settings(rng, problem, suits_paper)
+    if rng.random() < 0.15 and settings.algorithm == "fast":
+        settings = settings.model_copy(update={"association": "best"})
+        scenario = replace(scenario, problem=_misplaced(rng, problem))
     return replace(scenario, settings=settings)
+
+
+def _misplaced(rng: Random, problem: Problem) -> Problem:
+    """The problem with some users at BSs other than their strongest, and perhaps allowed sets."""
+    serving_bs, table = problem.serving_bs.copy(), problem.links.table
+    for user in range(problem.user_count):
+        if rng.random() < 0.3:
+            serving_bs[user] = rng.choice(table.bs[table.user == user].tolist())
+    caps_w = problem.max_power_w
+    if caps_w is not None and np.isinf(caps_w[serving_bs]).all():
+        serving_bs = problem.serving_bs  # max-min needs a cap to spend
+    allowed_bs = np.arange(problem.bs_count)[:, None] == serving_bs
+    allowed_bs |= np.reshape([rng.random() < 0.6 for _ in allowed_bs.flat], allowed_bs.shape)
+    return derived(problem, serving_bs=serving_bs, allowed_bs=rng.choice((None, None, allowed_bs)))
 
 
 def _loaded(rng: Random, problem: Problem) -> Problem:

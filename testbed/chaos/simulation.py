@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
-from cellbeam.certificate.usage import most_power_w
-from cellbeam.problem import Problem
+import numpy as np
+
+from cellbeam.certificate.usage import limit_uses, most_power_w
+from cellbeam.constraints import KEYS
+from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
 from cellbeam.solver.central import solve
@@ -19,7 +22,16 @@ from testbed.chaos.blind import BlindHonesty
 from testbed.chaos.boundedness import check_bounded
 from testbed.chaos.invariants import Violation
 from testbed.chaos.networks import draw_scenario
-from testbed.chaos.schedule import Outage, Partition, PathKind, Twin, draw_schedule, log_uniform
+from testbed.chaos.schedule import (
+    MIN_CLOCK_RATE,
+    Outage,
+    Partition,
+    PathKind,
+    Twin,
+    draw_schedule,
+    log_uniform,
+)
+from testbed.judging.assessment import Assessment
 from testbed.judging.monitor import Monitor
 from testbed.judging.outcome import Outcome
 from testbed.runners.simulator import AIR_S, Host, Simulation
@@ -45,6 +57,9 @@ class ChaosSimulation(Simulation):
         self.schedule = draw_schedule(self.rng, self.directory, self.settings, draw_length_s(seed))
         self._freshness = invariants.Freshness()
         self._honesty = invariants.Honesty(scenario.problem)
+        # A BS serves the users of a node that is gone until it forgets them.
+        wait_s = self.settings.forget_s if self.schedule.gone else self.settings.silence_s
+        self._one_server = invariants.OneServer(self.schedule.end_s, wait_s / MIN_CLOCK_RATE)
         self.blind = BlindHonesty(self.directory, self.settings, scenario.timeline)
         self._cuts: Counter[tuple[str, str]] = Counter()
         self._down: Counter[str] = Counter(self.hosts.keys())
@@ -111,8 +126,26 @@ class ChaosSimulation(Simulation):
             exact = not partial and settings.algorithm != "single-cell"
             if settings.objective == "max-min" and _has_uncapped_user(served):
                 return True  # the best share may then take unbounded power
+            if settings.association == "best" and self._keeps_a_gap(assessment):
+                return True
             return not exact or solve(served, objective=settings.objective).status != "optimal"
         return status in ("optimal", "infeasible", "overloaded")
+
+    def _keeps_a_gap(self, assessment: Assessment) -> bool:
+        """The choice of BSs is exact only with no hysteresis, and no limit that binds."""
+        if any(event.action == "move" for event in self.scenario.events):
+            return True
+        served = assessment.truth.with_users(assessment.result.admitted)
+        if self.settings.objective == "max-min":
+            return True
+        free = solve(
+            derived(served, **dict.fromkeys((*KEYS, "max_power_w"))),
+            association="best",
+            conflict=False,
+        )
+        chosen = derived(served, serving_bs=free.serving_bs)
+        uses = limit_uses(chosen, free.beams, free.power_w, np.ones(chosen.bs_count), None)
+        return any(use.use_w > use.bound_w * (1 - self.settings.tol) for use in uses)
 
     def _should_prove_itself(self) -> bool:
         """Whether a blind `optimal` is due. Under a threshold the nodes' own bound is too weak."""
@@ -135,6 +168,7 @@ class ChaosSimulation(Simulation):
         """Now and then, since a crash or the calm at the end would hide what had piled up."""
         for host in (*self.hosts.values(), *self.twins.values()):
             self._check_host(host)
+        self._one_server.check(self.now_s)
         self.at(self.now_s + _BOUNDS_PERIOD_S, self._check_bounded)
 
     def _check_host(self, host: Host) -> None:
@@ -162,6 +196,7 @@ class ChaosSimulation(Simulation):
         self._check_host(self.hosts[outage.node])
         self.crash(outage.node)
         self._honesty.note_air(self.hosts[outage.node], outage.node, None, self.now_s)
+        self._one_server.note_air(outage.node, (), self.now_s)
         self.at(outage.end_s, self._come_back, outage.node)
 
     def _come_back(self, name: str) -> None:
@@ -203,6 +238,9 @@ class ChaosSimulation(Simulation):
         super()._carry_out(node, host, effects)
         if effects.transmission is not None:
             self._honesty.note_air(host, node.name, host.on_air, self.now_s)
+            self._one_server.note_air(
+                node.name, host.on_air.users if host.on_air else (), self.now_s
+            )
         if isinstance(node, Monitor):
             self._honesty.check_verdict(node, self.now_s)
             self.blind.check(node.snapshot(host.clock_s))

@@ -5,6 +5,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import zmq
 
 from protocol.addresses import is_loopback, split_address
@@ -31,6 +32,8 @@ def with_radio_socket(plan: NodePlan, addresses: Addresses, node_folder: Path) -
             "sinr_target_db": tuple(users.sinr_target_db.tolist()),
             "noise_w": tuple(users.noise_w.tolist()),
         }
+        if users.allowed_bs is not None:
+            values["allowed_bs"] = [np.flatnonzero(each).tolist() for each in users.allowed_bs.T]
     return replace(plan, file=NodeFile.model_validate(values), channels=None)
 
 

@@ -18,7 +18,9 @@ from cellbeam.scenarios.antenna_errors import with_antenna_errors
 from cellbeam.scenarios.handover import serving_bs_after_handover
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline, UserState
+from cellbeam.solver.association import disproof
 from cellbeam.solver.central import among_all, solve
+from cellbeam.solver.roaming import has_limits
 from protocol.peers import Peer, bs_name
 from protocol.wire.messages import UserTelemetry
 from testbed.judging.assessment import (
@@ -44,6 +46,7 @@ class Judge:
         self._hosts = {name: peer.users or () for name, peer in nodes.items() if peer.users}
         self._proven: tuple[object, Result] | None = None
         self._as_given: tuple[object, Result] | None = None
+        self._disproven: tuple[object, Result | None] | None = None
         self._is_best = settings.association == "best"
         self._channels: tuple[list[UserState], Problem] | None = None
 
@@ -134,6 +137,11 @@ class Judge:
     ) -> Result | None:
         if not users.any() or self._awaits_handover(truth, users, gone):
             return None
+        if self._is_best and has_limits(truth) and not self._settings.admit:
+            # The search among associations would keep the monitor from its sockets.
+            if self._disproven is None or self._disproven[0] != (key, users.tolist()):
+                self._disproven = (key, users.tolist()), disproof(truth.with_users(users))
+            return self._disproven[1] and among_all(truth, self._disproven[1], users)
         central = self._central(truth, users, key)
         return among_all(truth, central, users) if central.status == "infeasible" else None
 
