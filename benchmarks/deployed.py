@@ -15,11 +15,11 @@ MIB = 1024**2
 
 
 @contextmanager
-def deployed(scenario: Scenario) -> Iterator[Deployed]:
+def deployed(scenario: Scenario, *, radio_sockets: bool = False) -> Iterator[Deployed]:
     """The folders that `cellbeam deploy` writes for loopback. No node is started yet."""
     base_port = free_base_port(scenario.problem.bs_count + 1)
     addresses = place_nodes(directory(scenario.problem), base_port, None)
     with tempfile.TemporaryDirectory(prefix="cellbeam-bench-") as folder:
-        write_deployment(scenario, addresses, Path(folder))
+        write_deployment(scenario, addresses, Path(folder), radio_sockets=radio_sockets)
         with Deployed(Path(folder)) as network:
             yield network

@@ -2,6 +2,9 @@
 
 `python -m benchmarks.fading [SEEDS] [FILE ...]`. Each run goes on for half as long again as it
 took to its verdict.
+
+`python -m benchmarks.fading --socket [FILE ...]` runs real processes in real time instead, once,
+with 1 dB of fading that lasts 100 ms.
 """
 
 import math
@@ -14,6 +17,7 @@ import numpy as np
 
 from benchmarks.networks import DELAY_MS
 from benchmarks.noise import follow_step_s, true_errors_db
+from benchmarks.socket_air import socket_air
 from benchmarks.targets import Verdict, conclude, require
 from cellbeam import solve
 from cellbeam.loading import load_scenario
@@ -75,8 +79,45 @@ def step_s(scenario, seed):
     return follow_step_s(network, scenario.problem, 6.0 if seed % 2 else -6.0, 1.0, 3.0)
 
 
-def main():
-    words = sys.argv[1:]
+def through_sockets(names, noise_db=1, coherence_s=0.1):
+    for name in names or ["hex7"]:
+        scenario = load_scenario(name)
+        with socket_air(scenario, noise_db, coherence_s) as air:
+            while air.now_s < MOST_COHERENCES * coherence_s and air.status != "feasible":
+                air.read()
+            verdict_s = air.now_s if air.status == "feasible" else math.inf
+            end_s, statuses, errors_db = air.now_s + 10, [], []
+            while air.now_s < end_s:
+                errors_db.append(air.read())
+                statuses.append(air.status)
+            peak_db = 10 * math.log10(air.peak_w / solve(scenario.problem).total_power_w)
+            steps_s = {db: socket_step_s(air, scenario.problem, db) for db in (6, -6)}
+            print(f"`{name}`: {air.readings / air.now_s:.0f} readings a second", flush=True)
+        require("infeasible" not in statuses, "a feasible network was called infeasible")
+        kept = statuses.count("feasible") / len(statuses)
+        error_db = np.abs(np.mean(errors_db, axis=0)).max()
+        what, most_s = f"`{name}`, by socket", MOST_COHERENCES * coherence_s
+        yield Verdict(
+            f"{what}, verdict", f"{verdict_s:.1f} s", f"{most_s:g} s", verdict_s <= most_s
+        )
+        yield Verdict(f"{what}, kept", f"{kept:.1%}", "95 %", kept >= 0.95)
+        yield Verdict(f"{what}, error", f"{error_db:.2f} dB", "0.5 dB", error_db <= 0.5)
+        yield Verdict(f"{what}, peak", f"{peak_db:.1f} dB", "6 dB", peak_db <= 6)
+        for db, time_s in steps_s.items():
+            yield Verdict(f"{what}, a step of {db:+} dB", f"{time_s:.2f} s", "2 s", time_s <= 2)
+
+
+def socket_step_s(air, problem, step_db):
+    """User 0's own link changes, and its matrices do not. Until all stay within 1 dB of target."""
+    air.links[problem.serving_bs[0], 0] *= 10 ** (step_db / 10)
+    began_s = last_off_s = air.now_s
+    while air.now_s < began_s + 4:
+        if np.abs(air.read()).max() > 1:
+            last_off_s = air.now_s
+    return math.inf if last_off_s == air.now_s else last_off_s - began_s
+
+
+def main(words):
     seeds = range(int(words.pop(0)) if words and words[0].isdigit() else 20)
     print(
         "| Network | Fading (dB) | Lasts (s) | Coherence times to `feasible`, median | Worst "
@@ -113,4 +154,5 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(conclude(main()))
+    by_socket = sys.argv[1:2] == ["--socket"]
+    sys.exit(conclude(through_sockets(sys.argv[2:]) if by_socket else main(sys.argv[1:])))

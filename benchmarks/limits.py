@@ -1,7 +1,7 @@
-"""The central solver under antenna caps, group caps and protected receivers, beside an SDP.
+"""Antenna caps, group caps and protected receivers: the solver beside an SDP, and the network.
 
-`python -m benchmarks.limits [ROW ...]` measures the rows named, or else all. The rows `reference`
-and `beside_cvxpy` need the reference files, and are left out where those are absent.
+`python -m benchmarks.limits [ROW ...]` measures the rows named, or else all. All but
+`random_problems` and `cell_free` need the reference files, and are left out where those are absent.
 """
 
 import json
@@ -18,16 +18,20 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 
+from benchmarks.networks import DELAY_MS
 from benchmarks.targets import Row, report, require
 from cellbeam import certify, load, solve
 from tests.helpers.limited import assert_within_limits, joint, mixed
 from tests.helpers.networks import sinr
 from tests.helpers.reference import SHARED
 from tests.helpers.sdp import sdp_cap_share, sdp_optimum, sdp_total_power_w
+from tests.helpers.simulations import simulation_of, watch_air
 
 AGREEMENT = 1e-4
 RANDOM_PROBLEMS = 200
 PEERS = {"SCS": {"eps_abs": 1e-6, "eps_rel": 1e-6}, "CLARABEL": {"max_threads": 1}}
+BACKHAULS = {"clean": {}, "20 % loss": {"loss": 0.2}}
+SEEDS, TIMEOUT_S = range(5), 10.0
 
 
 def reference():
@@ -105,6 +109,88 @@ def cell_free():
         yield Row(what, ours, "", "", "optimal in 10 s", result.status == "optimal" and time_s < 10)
 
 
+def network():
+    """In `simulate` at 20 ms, until the verdict."""
+    for name, problem, expected_w in _references():
+        for backhaul, settings in BACKHAULS.items():
+            outcomes = [outcome for outcome, _ in _simulated(problem, settings)]
+            for result in (each.result for each in outcomes if each.result.status == "optimal"):
+                error = abs(result.total_power_w / expected_w - 1)
+                require(error <= 2 * AGREEMENT, f"{name}: optimal at the wrong power")
+            median, worst, ours = _delays(outcomes, "optimal")
+            target = ("worst 120", worst <= 120) if settings else ("median 30", median <= 30)
+            yield Row(f"Delays to `optimal`, {name}, {backhaul}", ours, "", "", *target)
+
+
+def noisy_network():
+    for name, problem, _ in _references():
+        runs = _simulated(problem, {"pilots": 256, "measurement_noise_db": 1})
+        _, worst, ours = _delays([outcome for outcome, _ in runs], "feasible")
+        what = f"Delays to `feasible`, {name}, 256 pilots and 1 dB of noise"
+        yield Row(what, ours, "", "", "all feasible", math.isfinite(worst))
+
+
+def overshoot():
+    """What protected receivers hear on the true channels, from silence until the verdict."""
+    for name, problem, _ in _references():
+        for backhaul, settings in BACKHAULS.items() if problem.R_protected is not None else ():
+            runs = [_overshoot(problem, *run) for run in _simulated(problem, settings)]
+            peak, lasts, ends = (
+                f"{np.median(each):.1f} (worst {max(each):.1f})" for each in zip(*runs, strict=True)
+            )
+            ours = f"{peak} dB; over for {lasts} delays, the last at {ends}"
+            yield Row(f"Overshoot, {name}, {backhaul}", ours, "", "")
+
+
+def _overshoot(problem, outcome, air):
+    """The peak in dB; the delays for which any receiver is over its bound; and when that ends."""
+    heard_w, shares = np.zeros(problem.R_protected.shape[:2]), []
+    for _, bs, sent in air:
+        heard_w[bs] = np.einsum("kij,ji->k", problem.R_protected[bs], sent).real
+        shares.append((heard_w.sum(axis=0) / problem.max_protected_w).max())
+    is_over = np.array(shares) > 1 + 1e-9
+    require(outcome.result.status == "optimal", "no verdict ends the overshoot")
+    require(not is_over[-1], "a receiver is over its bound at the verdict")
+    delays = np.array([time_s for time_s, *_ in air]) * 1e3 / DELAY_MS
+    lasts, ends = np.diff(delays)[is_over[:-1]].sum(), delays[1:][is_over[:-1]].max(initial=0)
+    return 10 * math.log10(max(shares)), lasts, ends
+
+
+def _simulated(problem, settings):
+    """For each seed the outcome, and the time, BS and covariance of every change on air."""
+    for seed in SEEDS:
+        simulation = simulation_of(problem, seed, delay_ms=DELAY_MS, **settings)
+        seen, outcome = watch_air(simulation), simulation.run(TIMEOUT_S)
+        air = [
+            (time_s, int(name.removeprefix("bs")), sent.beams.T * sent.power_w @ sent.beams.conj())
+            for time_s, name, sent in seen
+        ]
+        for _, bs, sent in air:
+            require(_keeps_own_caps(problem, bs, sent.diagonal().real), "a cap is exceeded on air")
+        yield outcome, air
+
+
+def _keeps_own_caps(problem, bs, antenna_w):
+    is_kept = problem.max_antenna_power_w is None or all(
+        antenna_w <= problem.max_antenna_power_w[bs]
+    )
+    caps_w = () if problem.antenna_group is None else problem.max_group_power_w[bs]
+    return is_kept and all(
+        antenna_w[problem.antenna_group[bs] == group].sum() <= cap_w
+        for group, cap_w in enumerate(caps_w)
+    )
+
+
+def _delays(outcomes, status):
+    """The median, the worst, and both in words. A run with another status takes for ever."""
+    delays = [
+        each.elapsed_s * 1e3 / DELAY_MS if each.result.status == status else math.inf
+        for each in outcomes
+    ]
+    median, worst = np.median(delays), max(delays)
+    return median, worst, f"median {median:.0f}, worst {worst:.0f}"
+
+
 def _references():
     if not (listed := SHARED / "limits" / "expected.json").exists():
         print("The reference files are absent.", file=sys.stderr)
@@ -119,5 +205,5 @@ def _timed(work):
 
 
 if __name__ == "__main__":
-    rows = reference, random_problems, beside_cvxpy, cell_free
+    rows = reference, random_problems, beside_cvxpy, cell_free, network, noisy_network, overshoot
     sys.exit(report({row.__name__: row() for row in rows}))
