@@ -1,12 +1,15 @@
 """Caps on antennas and groups, and protected receivers, in a running network."""
 
+import tomllib
+
 import numpy as np
 import pytest
 
 from cellbeam import Problem, load, solve
 from cellbeam.files.problems import write_npz
 from cellbeam.problem import derived
-from tests.helpers.commands import cellbeam, cellbeam_json
+from tests.helpers.commands import cellbeam, cellbeam_json, strict_json
+from tests.helpers.deployed import Deployed, free_base_port
 from tests.helpers.release import SECOND, with_released_stations
 from tests.helpers.simulations import simulation_of, watch_air
 
@@ -140,3 +143,43 @@ def test_real_processes_and_what_cannot_work(tmp_path):
     assert report["total_power_w"] == pytest.approx(solve(problem).total_power_w, rel=2e-4)
     done = cellbeam("simulate", path, "--algorithm", "paper")
     assert done.returncode == 2 and "a protected receiver needs" in done.stderr
+
+
+def test_deployed_files_keep_caps_beside_infinite_ones(tmp_path):
+    problem = limited(["antenna", "group"])
+    antenna_w = np.full((2, 4), np.inf)
+    dearest = solve(problem).limits
+    number = next(use.number for use in dearest if (use.kind, use.bs) == ("antenna", 0))
+    antenna_w[0, number] = problem.max_antenna_power_w[0, number]
+    problem = derived(
+        problem,
+        max_antenna_power_w=antenna_w,
+        antenna_group=np.array([[-1] * 4, [0, 0, 1, -1]]),
+        max_group_power_w=np.column_stack([problem.max_group_power_w, [np.inf] * 2]),
+    )
+    write_npz(problem, path := tmp_path / "limited.npz")
+    flags = "--out", tmp_path, "--blind", "--base-port", free_base_port(3)
+    assert cellbeam("deploy", path, *flags).returncode == 0
+    with Deployed(tmp_path) as network:
+        tables = [tomllib.loads(network.path(bs).read_text())["limits"] for bs in ("bs0", "bs1")]
+        assert tables[0]["max_antenna_power_w"] == antenna_w[0].tolist()
+        assert tables[1]["max_group_power_w"] == problem.max_group_power_w[1].tolist()
+        for name in {*network.names} - {"monitor"}:
+            network.start(name)
+        flags = "--until-optimal", "--timeout", 60, "--no-dashboard", "--json"
+        report = strict_json(network.run("monitor", *flags).stdout)
+    assert report["status"] == "optimal"
+    assert report["total_power_w"] == pytest.approx(solve(problem).total_power_w, rel=2e-4)
+    priced = {(use["kind"], use["bs"]) for use in report["limits"] if use["price"] > 0}
+    assert priced == {("antenna", 0), ("group", 1)}
+
+
+def test_a_receivers_limit_goes_when_its_host_is_forgotten():
+    simulation = simulation_of(limited(["protected"]), delay_ms=20, forget_s=2, blind=True)
+    assert [use.kind for use in simulation.run(5).result.limits] == ["protected receiver"]
+    simulation.crash("users0")
+    simulation.run_until(simulation.now_s + 1)
+    assert simulation.monitor.assessment.result.limits
+    simulation.run_until(simulation.now_s + 4)
+    result = simulation.monitor.assessment.result
+    assert result.status == "not_converged" and not result.limits
