@@ -1,15 +1,20 @@
-"""The choice of each user's BS: against exhaustive search, and its cost in a large network."""
+"""The choice of each user's BS: against exhaustive search, at a large size, and in the network."""
 
 import sys
 import tempfile
 import time
+from collections import Counter
+from itertools import product
 from pathlib import Path
 
 from benchmarks.large import grid
-from benchmarks.targets import Row, report
+from benchmarks.networks import DELAY_MS
+from benchmarks.targets import Row, report, require
 from cellbeam import load, solve
+from cellbeam.problem import derived
 from tests.helpers.associations import agrees_with_search, small_network
 from tests.helpers.reference import SHARED
+from tests.helpers.simulations import simulation_of, watch_air
 
 NETWORKS = 500
 LEAST_MARGINS_DB = {"etoile-overloaded": -2.2, "textbook-16x3-overloaded": -2.7}
@@ -49,6 +54,54 @@ def many_cells():
         yield Row(f"`solve`, 1,000 × 8, N = 8{name}", *times, "3 ×", best_s <= 3 * given_s)
 
 
+def network():
+    """On the reference cases. A cap of 20 W makes `etoile` at 3 dB infeasible, so it has none."""
+    names = "etoile", "textbook-16x3", "uma21", "textbook-4x4-overloaded"
+    paths = {name: SHARED / "field" / f"{name}.npz" for name in names}
+    problems = {name: load(path) for name, path in paths.items() if path.exists()}
+    if "etoile" in problems:
+        problems["etoile at 3 dB"] = derived(problems["etoile"].with_targets(3), max_power_w=None)
+    for (name, problem), (loss, most) in product(problems.items(), ((0, 25), (0.2, 80))):
+        simulation = simulation_of(problem, delay_ms=DELAY_MS, loss=loss, association="best")
+        air, outcome = watch_air(simulation), simulation.run(10)
+        least_w, result = solve(problem, association="best").total_power_w, outcome.result
+        require(result.status == "optimal", f"{name} is {result.status}")
+        require(abs(result.total_power_w / least_w - 1) < 2e-4, f"{name} has another optimum")
+        delays, moves = outcome.elapsed_s * 1e3 / DELAY_MS, _most_handovers(air)
+        simulation.run_until(simulation.now_s + 1)
+        require(_most_handovers(air) == moves, f"{name} has a handover after its verdict")
+        ours, is_met = f"{delays:.0f} delays, {moves} handovers", delays <= most and moves <= 2
+        yield Row(f"`simulate`, {name}, {loss:.0%} loss", ours, "", "", f"{most}, 2", is_met)
+
+
+def overloaded_network():
+    for name in LEAST_MARGINS_DB:
+        if not (path := SHARED / "field" / f"{name}.toml").exists():
+            continue
+        problem, settings = load(path), {"delay_ms": DELAY_MS, "association": "best"}
+        outcome = simulation_of(problem, objective="max-min", **settings).run(60)
+        best_db = solve(problem, objective="max-min", association="best").target_margin_db
+        ours_db, delays = outcome.result.target_margin_db, outcome.elapsed_s * 1e3 / DELAY_MS
+        is_met = outcome.result.status in ("optimal", "feasible") and ours_db >= best_db - 0.5
+        ours = f"{ours_db:.2f} dB in {delays:.0f} delays"
+        yield Row(f"`simulate`, max-min, {name}", ours, "", "", f"{best_db - 0.5:.2f} dB", is_met)
+        best, given = (
+            simulation_of(problem, admit=True, **settings | {"association": each}).run(60).result
+            for each in ("best", "given")
+        )
+        counts = [int(each.admitted.sum()) for each in (best, given)]
+        is_met = best.status in ("optimal", "feasible") and counts[0] >= counts[1]
+        yield Row(f"`simulate`, admitted, {name}", *map(str, counts), "", "No fewer", is_met)
+
+
+def _most_handovers(air):
+    served, arrivals = {}, Counter()
+    for _, name, on_air in air:
+        arrivals.update({*on_air.users} - {*served.get(name, ())})
+        served[name] = on_air.users
+    return max(arrivals.values()) - 1
+
+
 def _cpu_s(problem, association):
     started_s = time.process_time()
     if (status := solve(problem, association=association).status) != "optimal":
@@ -57,5 +110,5 @@ def _cpu_s(problem, association):
 
 
 if __name__ == "__main__":
-    rows = exhaustive, overloaded, many_cells
+    rows = exhaustive, overloaded, many_cells, network, overloaded_network
     sys.exit(report({row.__name__: row() for row in rows}, "As given"))

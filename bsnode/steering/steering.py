@@ -58,7 +58,7 @@ def step(before: State, news: News) -> tuple[State, Effects]:
     trials = admission.trials(state, news)
     times_s = [calm_s, still_s, trials.next_s]
     is_busy = state.moved_s == now_s or state.mode is Mode.SEEKING or news.is_held
-    is_handing_over = state.moves.merit or (view.own.unsure and view.own.offers)
+    is_handing_over = state.moves.merit or view.own.merit or (view.own.unsure and view.own.offers)
     if is_busy or is_handing_over or state.phase is not before.phase:
         times_s.append(now_s + news.around.round_s)
     if state.phase.is_sharing and view.channels != state.phase.channels:
