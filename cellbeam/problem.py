@@ -425,9 +425,16 @@ def outline(
     sinr_target_db: ArrayLike,
     noise_w: ArrayLike,
     user_names: Sequence[str] | None = None,
+    allowed_bs: Mask | None = None,
 ) -> Problem:
     """A network whose channels are not known, so it has no links. For Cellbeam's own use."""
     links = Links(antennas, np.size(serving_bs), {})
     return assembled(
-        links, serving_bs, sinr_target_db, noise_w, user_names=user_names, are_known=False
+        links,
+        serving_bs,
+        sinr_target_db,
+        noise_w,
+        user_names=user_names,
+        allowed_bs=allowed_bs,
+        are_known=False,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from cellbeam.arrays import Mask
 from cellbeam.errors import InputError
 from cellbeam.files.validation import naming
-from cellbeam.problem import checked, outline
+from cellbeam.problem import outline
 from cellbeam.scenarios.timeline import Timeline
 from protocol.peers import bs_index, bs_name
 from protocol.runtime.config import NodeFile, read_timeline
@@ -54,12 +54,11 @@ def _outlined(file: NodeFile, path: Path) -> Timeline:
         if np.ndim(file.serving_bs) and np.size(file.serving_bs) != count:
             raise InputError(f"serving_bs: give one value, or one for each of the {count} users")
         serving_bs = np.broadcast_to(file.serving_bs, count)
-        network = outline(
-            np.ones(bs_count, dtype=np.intp), serving_bs, file.sinr_target_db, file.noise_w
+        allowed_bs = (
+            None if file.allowed_bs is None else _allowed_bs(file.allowed_bs, bs_count, count)
         )
-        if file.allowed_bs is not None:
-            network.allowed_bs = _allowed_bs(file.allowed_bs, bs_count, count)
-        return Timeline(checked(network), file.event)
+        antennas, levels = np.ones(bs_count, dtype=np.intp), (file.sinr_target_db, file.noise_w)
+        return Timeline(outline(antennas, serving_bs, *levels, allowed_bs=allowed_bs), file.event)
 
 
 def _allowed_bs(lists: Sequence[Sequence[int]], bs_count: int, user_count: int) -> Mask:

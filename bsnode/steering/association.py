@@ -62,8 +62,13 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     offers = [offer for offer in offers if not moves.shuns(offer.user, offer.bs, offer.ratio)]
     is_priced = news.is_max_min or any(sheet.limit_prices.max() > 1 for sheet in view.sheets)
     # Prices start again from 1 after a move, so for a while they say nothing.
-    is_priced |= any(sheet.merit == _ALONE for sheet in view.sheets)
-    one_by_one = is_limited and (is_priced or not plan.fits)
+    is_in_turns = any(sheet.merit == _ALONE for sheet in view.sheets)
+    one_by_one = is_limited and (is_priced or is_in_turns or not plan.fits)
+    # Users who are to swap BSs must move together. So a BS's first moves go at once, and must
+    # then do better than the present beams would with no limits.
+    is_first = moves.acted_s == -math.inf and not (is_in_turns or news.is_max_min)
+    if is_bold := bool(one_by_one and is_first and view.is_whole and plan.share == 1):
+        one_by_one, score = False, math.log(plan.point.power_w.sum()) if plan.point else -math.inf
     may_move = plan.is_agreed or not view.is_whole
     if not offers or standing.is_trying or (one_by_one and moves.watched):
         return moves if moves.watched else replace(moves, merit=0.0)
@@ -82,7 +87,7 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
         orders=orders,
         watched={**moves.watched, **orders} if is_limited and view.is_whole else {},
         score=moves.score if moves.watched else score,
-        setbacks={**moves.setbacks, **taken},
+        setbacks=moves.setbacks if is_bold else {**moves.setbacks, **taken},
         merit=_ALONE if one_by_one else _AMONG_OTHERS,
         acted_s=now_s,
     )

@@ -69,7 +69,7 @@ def test_a_user_goes_only_where_it_is_allowed():
 
 
 def test_a_user_is_moved_before_anyone_is_barred():
-    caps_w = np.full(2, 2 * solve(swapped(), association="best").total_power_w)
+    caps_w = np.full(2, solve(swapped(), association="best").total_power_w)
     problem = swapped(max_power_w=caps_w)
     assert not solve(problem, admit=True).admitted.all()
     simulation = choosing(problem, admit=True)
