@@ -65,10 +65,11 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     is_in_turns = any(sheet.merit == _ALONE for sheet in view.sheets)
     one_by_one = is_limited and (is_priced or is_in_turns or not plan.fits)
     # Users who are to swap BSs must move together. So a BS's first moves go at once, and must
-    # then do better than the present beams would with no limits.
+    # then do better than the present beams would at the present prices.
     is_first = moves.acted_s == -math.inf and not (is_in_turns or news.is_max_min)
-    if is_bold := bool(one_by_one and is_first and view.is_whole and plan.share == 1):
-        one_by_one, score = False, math.log(plan.point.power_w.sum()) if plan.point else -math.inf
+    if is_bold := one_by_one and is_first and view.is_whole:
+        one_by_one = False
+        score = math.log(plan.point.power_w.sum()) if plan.point and plan.share == 1 else score
     may_move = plan.is_agreed or not view.is_whole
     if not offers or standing.is_trying or (one_by_one and moves.watched):
         return moves if moves.watched else replace(moves, merit=0.0)
