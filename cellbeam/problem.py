@@ -17,7 +17,8 @@ from cellbeam.maths.links import Links, Table
 # What a problem has unless it is told otherwise, as one that an older release pickled was not.
 _DEFAULTS = {"bs_azimuths_deg": None, "link_floor_db": None, "removed_links": 0, "is_array": True}
 _DEFAULTS |= dict.fromkeys(constraints.KEYS) | {"allowed_bs": None, "is_open": False}
-_NUMBERS = ("serving_bs", "sinr_target_db", "noise_w", "max_power_w", "allowed_bs")
+_DEFAULTS |= {"rate_weights": None}
+_NUMBERS = ("serving_bs", "sinr_target_db", "noise_w", "max_power_w", "allowed_bs", "rate_weights")
 
 AnyProblem = TypeVar("AnyProblem", bound="Problem")
 
@@ -49,6 +50,8 @@ class Problem:
             the most watts that each may hear, `[K]`.
         allowed_bs: `[M, U]` booleans: who may serve whom under `association="best"`. It must
             allow `serving_bs`. None allows every BS that has a link to the user.
+        rate_weights: `[U]`, what each user's rate counts for under `objective="sum-rate"`.
+            None counts each once.
 
     The arrays are copied and made read-only. Raises InputError, naming the place and the cause.
     An attribute may be assigned, and is then checked when the problem is next used.
@@ -71,6 +74,7 @@ class Problem:
     R_protected: Complexes | None
     max_protected_w: Floats | None
     allowed_bs: Mask | None
+    rate_weights: Floats | None
     is_open: bool  # not public: see `opened`
     link_floor_db: float | None  # links further than this below a user's own were removed
     removed_links: int
@@ -97,6 +101,7 @@ class Problem:
         R_protected: ArrayLike | None = None,
         max_protected_w: ArrayLike | None = None,
         allowed_bs: ArrayLike | None = None,
+        rate_weights: ArrayLike | None = None,
     ) -> None:
         whole = assembled(
             channels.links_of_array(R, bs_antennas),
@@ -114,6 +119,7 @@ class Problem:
             R_protected=R_protected,
             max_protected_w=max_protected_w,
             allowed_bs=allowed_bs,
+            rate_weights=rate_weights,
         )
         vars(self).pop("R", None)
         vars(self).update(vars(whole))
@@ -287,6 +293,7 @@ class Problem:
             sinr_target_db=whole.sinr_target_db[chosen],
             noise_w=whole.noise_w[chosen],
             allowed_bs=None if whole.allowed_bs is None else whole.allowed_bs[:, chosen],
+            rate_weights=None if whole.rate_weights is None else whole.rate_weights[chosen],
             user_names=names and tuple(names[user] for user in chosen),
             user_positions_m=None if positions_m is None else positions_m[chosen],
         )
@@ -328,6 +335,7 @@ def assembled(
     user_positions_m: ArrayLike | None = None,
     bs_azimuths_deg: ArrayLike | None = None,
     allowed_bs: ArrayLike | None = None,
+    rate_weights: ArrayLike | None = None,
     are_known: bool = True,
     **constraint_arrays: ArrayLike | None,
 ) -> Problem:
@@ -337,7 +345,9 @@ def assembled(
     bs_count, user_count, problem = len(links.antennas), links.user_count, Problem.__new__(Problem)
     state = {
         "links": links,
-        **_checked_numbers(links, serving_bs, sinr_target_db, noise_w, max_power_w, allowed_bs),
+        **_checked_numbers(
+            links, serving_bs, sinr_target_db, noise_w, max_power_w, allowed_bs, rate_weights
+        ),
         **constraints.checked_arrays(constraint_arrays, links.antennas),
         "user_names": values.checked_names(user_names, user_count),
         "bs_positions_m": values.checked_positions("bs_positions_m", bs_positions_m, bs_count),
@@ -375,6 +385,7 @@ def _checked_numbers(
     noise_w: ArrayLike,
     max_power_w: ArrayLike | None,
     allowed_bs: ArrayLike | None,
+    rate_weights: ArrayLike | None,
 ) -> dict[str, object]:
     bs_count, user_count = len(links.antennas), links.user_count
     serving = values.checked_serving_bs(serving_bs, bs_count, user_count)
@@ -384,6 +395,7 @@ def _checked_numbers(
         "sinr_target_db": values.checked_targets_db(sinr_target_db, user_count),
         "noise_w": values.checked_levels("noise_w", noise_w, user_count, "user"),
         "max_power_w": values.checked_caps_w(max_power_w, bs_count),
+        "rate_weights": values.checked_weights(rate_weights, user_count),
     }
 
 

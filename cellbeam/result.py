@@ -6,7 +6,7 @@ from typing import Literal
 from cellbeam.arrays import Complexes, Floats, Indices, Mask
 
 Association = Literal["given", "best"]
-Objective = Literal["min-power", "max-min"]
+Objective = Literal["min-power", "max-min", "sum-rate"]
 Status = Literal["optimal", "feasible", "infeasible", "not_converged", "overloaded"]
 
 
@@ -19,7 +19,7 @@ class LimitUse:
         bs: whose it is, from 0. None for a protected receiver.
         number: of the antenna, group or receiver, from 0.
         price: the watts of total power that one more watt of this limit would save. With max-min
-            only the ratios of prices have a meaning.
+            only the ratios of prices have a meaning. With sum-rate it is the bit/s/Hz gained.
 
     >>> LimitUse(kind="antenna", bs=0, number=3, bound_w=2.0, use_w=2.0, price=0.5).label
     'antenna 3 of bs0'
@@ -69,6 +69,10 @@ class Result:
         given_power_w: the least power for the admitted users at `given_bs`; inf if they cannot
             be served there. None with max-min, or if it is not known.
         given_margin_db: with max-min, `target_margin_db` at `given_bs`.
+        sum_rate_bps_hz: with sum-rate, `Σ rate_weights · log2(1 + SINR)`. The targets then play
+            no part: `feasible` means within every limit, `lower_bound_w` is 0, and `duals` are
+            the bit/s/Hz lost for each watt of noise.
+        sum_rate_bound_bps_hz: with sum-rate, what no design within the limits can beat.
 
     >>> import cellbeam
     >>> result = cellbeam.solve(cellbeam.load("hex7"))
@@ -91,6 +95,8 @@ class Result:
     given_bs: Indices | None = None
     given_power_w: float | None = None
     given_margin_db: float | None = None
+    sum_rate_bps_hz: float | None = None
+    sum_rate_bound_bps_hz: float | None = None
 
     @property
     def total_power_w(self) -> float:

@@ -136,6 +136,14 @@ def checked_caps_w(value: ArrayLike | None, bs_count: int) -> Floats | None:
     return None if uncapped.all() else caps_w
 
 
+def checked_weights(value: ArrayLike | None, user_count: int) -> Floats | None:
+    if value is None:
+        return None
+    weights = vector("rate_weights", value, user_count, "user")
+    require_range("rate_weights", weights, 0, limits.MAX_LEVEL)
+    return weights
+
+
 def checked_names(names: Sequence[str] | None, user_count: int) -> tuple[str, ...] | None:
     if names is not None and len(names) != user_count:
         raise InputError(f"user_names has {len(names)} names for {user_count} users")

@@ -1,0 +1,152 @@
+"""The step on powers and prices that raises the sum rate, for S designs at once."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cellbeam.arrays import Complexes, Floats
+from cellbeam.solver.sum_rate_model import RateModel
+
+_GIVE = (
+    1e-3  # a limit exceeded by this share doubles its price, so that dependent ones are solvable
+)
+_FALL = 0.02  # in one step, a power falls to no less than this share
+_PRICE_STEP = 10.0
+_LEAST = 1e-12  # of a power or a price, relative to its natural size
+_SILENT = 1e-6
+_MAX_STEPS = 100
+_SETTLED = 1e-6  # relative change of the sum rate
+
+
+class Beamed(NamedTuple):
+    """What fixed beams make of a watt, in the units of `RateModel`."""
+
+    gains: Floats  # [S, U, U]
+    own: Floats  # [S, U]: their diagonals
+    cross: Floats  # [S, U, U]: the rest
+    loads: Floats  # [S, L, U]
+    most_w: Floats  # [S, U]: what each beam could take alone
+
+    @classmethod
+    def of(cls, model: RateModel, beams: Complexes) -> Self:
+        gains, loads = model.gains(beams), model.loads(beams)
+        cross = gains * (1 - np.eye(gains.shape[1]))
+        return cls(gains, gains.diagonal(axis1=1, axis2=2), cross, loads, 1 / loads.max(axis=1))
+
+    def heard(self, power_w: Floats) -> tuple[Floats, Floats]:
+        """Each user's signal, and its interference plus noise."""
+        return self.own * power_w, 1 + _times(self.cross, power_w)
+
+    def within_limits(self, power_w: Floats) -> Floats:
+        """Each beam is scaled back by the worst of the limits that it loads."""
+        excess = (_times(self.loads, power_w)[:, :, None] * (self.loads > 0)).max(axis=1)
+        return np.asarray(power_w / np.maximum(excess, 1.0))
+
+    def scored(self, weights: Floats, power_w: Floats) -> tuple[Floats, Floats]:
+        """The sum rates in nats, and the powers that give them: within limits, traces removed."""
+        is_on = power_w * np.maximum(self.own, 1 / self.most_w) > _SILENT
+        power_w = self.within_limits(power_w * is_on)
+        signal, noise = self.heard(power_w)
+        return np.log1p(signal / noise) @ weights, power_w
+
+    def duals(self, weights: Floats, power_w: Floats) -> Floats:
+        """The nats that each user loses for each unit of interference."""
+        signal, noise = self.heard(power_w)
+        return weights * signal / (noise * (noise + signal))
+
+    def first_prices(self, weights: Floats, power_w: Floats) -> Floats:
+        """What each beam earns, shared among the limits that it loads."""
+        signal, noise = self.heard(power_w)
+        shares = self.loads / self.loads.sum(axis=1, keepdims=True)
+        return _floored(_times(shares, weights * signal / (noise + signal)))
+
+    def step(
+        self, weights: Floats, power_w: Floats, prices: Floats, *, beams_follow: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Newton's step on powers and prices, with the curvature of the rate's concave part.
+
+        If `beams_follow`, the next beams will turn away from a limit whose price has risen. The
+        step allows for the most that they can, or the prices would overshoot.
+        """
+        signal, noise = self.heard(power_w)
+        slopes, costs = weights / (noise + signal), _through(prices, self.loads)
+        gradient = slopes * self.own - _through(slopes * signal / noise, self.cross) - costs
+        room = 1 - _times(self.loads, power_w)
+        give = np.maximum(room, 0.0) + _GIVE
+        if beams_follow:
+            others = 1 - prices[:, :, None] * self.loads / costs[:, None]
+            give += 2 * _times(self.loads * others, power_w)
+        stiffness = prices / give
+        bend = (self.gains.swapaxes(1, 2) * (slopes / (noise + signal))[:, None]) @ self.gains
+        bend += (self.loads.swapaxes(1, 2) * stiffness[:, None]) @ self.loads
+        # This term keeps each power between nothing and the most that its beam could take.
+        diagonal = np.einsum("sii->si", bend)
+        diagonal += np.maximum(-gradient / power_w, gradient / self.most_w) + _LEAST * diagonal
+        pull = gradient + _through(stiffness * room, self.loads)
+        change_w = np.linalg.solve(bend, pull[:, :, None])[:, :, 0]
+        rise = 1 + (_times(self.loads, change_w) - room) / give
+        least_w = np.maximum(_FALL * power_w, _LEAST / np.maximum(self.own, 1 / self.most_w))
+        return (
+            np.minimum(np.maximum(power_w + change_w, least_w), 2 * self.most_w),
+            _floored(prices * np.minimum(np.maximum(rise, 1 / _PRICE_STEP), _PRICE_STEP)),
+        )
+
+
+class Designs(NamedTuple):
+    rates: Floats  # [S], in nats
+    beams: Complexes  # [S, U, N]
+    power_w: Floats  # [S, U]
+    prices: Floats  # [S, L]
+
+    def at(self, chosen: np.ndarray) -> "Designs":
+        return Designs._make(each[chosen] for each in self)
+
+    def and_also(self, more: "Designs") -> "Designs":
+        return Designs._make(map(np.concatenate, zip(self, more, strict=True)))
+
+
+def first_designs(model: RateModel, beams: Complexes) -> Designs:
+    """Three for each of S sets of beams: all users on, the best of each cell, and the best."""
+    beamed, weights = Beamed.of(model, beams), model.weights
+    alone = weights * np.log1p(beamed.own * beamed.most_w)
+    rivals = (alone[:, None] * (model.owner[:, None] == model.owner)).argmax(axis=2)
+    users = np.arange(len(weights))
+    chosen = [np.ones(alone.shape, bool), rivals == users, alone.argmax(axis=1)[:, None] == users]
+    beamed = Beamed._make(np.concatenate([each] * len(chosen)) for each in beamed)
+    faint_w = _LEAST / np.maximum(beamed.own, 1 / beamed.most_w)
+    power_w = beamed.within_limits(np.where(np.concatenate(chosen), beamed.most_w, faint_w))
+    rates = beamed.scored(weights, power_w)[0]
+    prices = beamed.first_prices(weights, power_w)
+    return Designs(rates, np.concatenate([beams] * len(chosen)), power_w, prices)
+
+
+def with_best_powers(model: RateModel, designs: Designs) -> Designs:
+    """The best that each design meets on its way, with its beams fixed."""
+    beamed, weights = Beamed.of(model, designs.beams), model.weights
+    power_w, prices = revived(beamed, designs.power_w), designs.prices
+    rates, best_w = beamed.scored(weights, power_w)
+    best = rates
+    for _ in range(_MAX_STEPS):
+        power_w, prices = beamed.step(weights, power_w, prices)
+        before, (rates, kept_w) = rates, beamed.scored(weights, power_w)
+        best_w, best = np.where((rates > best)[:, None], kept_w, best_w), np.maximum(rates, best)
+        if (np.abs(rates - before) <= _SETTLED * rates).all():
+            break
+    return Designs(best, designs.beams, best_w, prices)
+
+
+def revived(beamed: Beamed, power_w: Floats) -> Floats:
+    """A step needs every power above zero."""
+    return np.maximum(power_w, _LEAST / np.maximum(beamed.own, 1 / beamed.most_w))
+
+
+def _floored(prices: Floats) -> Floats:
+    return np.maximum(prices, _LEAST * prices.max(axis=1, keepdims=True) + 1e-200)
+
+
+def _times(matrices: Floats, columns: Floats) -> Floats:
+    return (matrices @ columns[:, :, None])[:, :, 0]
+
+
+def _through(rows: Floats, matrices: Floats) -> Floats:
+    return (rows[:, None] @ matrices)[:, 0]
