@@ -44,6 +44,7 @@ class Node(ABC):
     accepts: ClassVar[Mapping[Role, tuple[type, ...]]]
 
     def __init__(self, name: str, settings: Settings, peers: Mapping[str, Peer], seed: int) -> None:
+        settings.require_distributed()
         self.name, self.settings, self.peers = name, settings, peers
         self.links: dict[str, Link] = {}
         # No longer trusted. They stay in `peers`, and are then like any peer that has died.

@@ -27,6 +27,7 @@ FORMAT_VERSION = 3
 DRAWS_MARK = "draws_format_version"  # only a file of many draws has it
 REQUIRED_KEYS = ("R", "serving_bs", "sinr_target_db", "noise_w")
 OPTIONAL_KEYS = ("max_power_w", "user_names", "bs_positions_m", "user_positions_m")
+_WEIGHTS = "rate_weights"  # needs no new version: a release that passes over it has no sum-rate
 _AZIMUTHS = "bs_azimuths_deg"
 _ALLOWED = "allowed_bs"  # needs no new version: a release that passes over it never moves a user
 _MAX_ALLOWED_BYTES = 8 * limits.MAX_BASE_STATIONS * limits.MAX_USERS
@@ -36,6 +37,7 @@ KEYS = (
     *OPTIONAL_KEYS,
     _AZIMUTHS,
     _ALLOWED,
+    _WEIGHTS,
     *LINK_KEYS,
     *_LINK_EXTRAS,
     *constraints.KEYS,
@@ -66,7 +68,7 @@ def problem_in(file: ArrayFile) -> Problem:
     if "format_version" in file.entries:
         _check_version(require_array(file.entries["format_version"]).read())
     _check_keys(file.entries)
-    values = read_values(file, (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS)) | read_limits(file)
+    values = read_values(file, (*REQUIRED_KEYS[1:], *OPTIONAL_KEYS, _WEIGHTS)) | read_limits(file)
     extras = read_values(file, ("link_floor_db", "removed_links"))
     try:
         if "R" in file.entries:
@@ -153,7 +155,7 @@ def write_npz(problem: Problem, path: str | Path) -> None:
 
 
 def dump_npz(problem: Problem, file: IO[bytes]) -> None:
-    keys = *REQUIRED_KEYS[1:], *OPTIONAL_KEYS, _AZIMUTHS, _ALLOWED
+    keys = *REQUIRED_KEYS[1:], *OPTIONAL_KEYS, _AZIMUTHS, _ALLOWED, _WEIGHTS
     values = {key: getattr(problem, key) for key in keys}
     present = {key: value for key, value in values.items() if value is not None}
     present |= (limit_arrays := constraints.arrays_of(problem))
@@ -190,7 +192,8 @@ def _check_keys(names: Collection[str]) -> None:
                 clue = f"if {match} is meant to be it, convert its unit too"
             advice = " (cellbeam import reads other layouts)" if unknown and not match else ""
             raise InputError(printable(f"the array {key} is missing; {clue}{advice}"))
-    absent = [key for key in (*OPTIONAL_KEYS, "link_floor_db", _ALLOWED) if key not in present]
+    optional = *OPTIONAL_KEYS, "link_floor_db", _ALLOWED, _WEIGHTS
+    absent = [key for key in optional if key not in present]
     for name in unknown:
         meant = "max_power_w" if _CAP_NAME.match(name) else closest(name, absent, cutoff=0.87)
         if meant in absent:

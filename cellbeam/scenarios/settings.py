@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from cellbeam.errors import InputError
 from cellbeam.result import Association, Objective
 
 Algorithm = Literal["fast", "paper", "single-cell"]
@@ -97,6 +98,14 @@ class Settings(Table):
     def has_true_readings(self) -> bool:
         """Whether an emulated radio measures just what the problem's channels and noise give."""
         return not (self.measurement_noise_db or self.measurement_step_db or self.interferer_db)
+
+    def require_distributed(self) -> None:
+        """Raises InputError if only the central solver can do what these ask."""
+        if self.objective == "sum-rate":
+            raise InputError(
+                "a network cannot run the objective sum-rate: its nodes steer to SINR targets, "
+                "and its verdict needs a convex problem; use cellbeam solve, or a sweep that solves"
+            )
 
     def for_file(self) -> dict[str, object]:
         """A setting that version 1 lacked is left out at its default, so old nodes can read it."""

@@ -21,6 +21,7 @@ from cellbeam.solver.newton import Conflict
 from cellbeam.solver.offers import served_by
 from cellbeam.solver.progress import Progress, silent
 from cellbeam.solver.rehousing import housed_users
+from cellbeam.solver.sum_rate import highest_sum_rate
 
 
 def solve(
@@ -42,7 +43,9 @@ def solve(
             those admitted. It is `infeasible` only if no user can be served even alone.
         margin: give `target_margin_db` for a feasible problem too.
         objective: with "max-min", give every user the largest common share of its target that
-            the limits allow, whether that is more or less than the target.
+            the limits allow, whether that is more or less than the target. With "sum-rate", ignore
+            the targets and seek the largest `sum_rate_bps_hz` within the limits. That search
+            is local, so its status is always `feasible`.
         association: with "best", also choose each user's BS among `problem.allowed_bs`. `optimal`
             and `infeasible` then hold for every association. Where limits bind the answer may
             be only `feasible`, but is never worse than with "given".
@@ -60,6 +63,12 @@ def solve(
     problem = checked(problem)
     check_objective(problem, objective, admit=admit)
     check_association(association)
+    if objective == "sum-rate":
+        if association == "best":
+            raise InputError("sum-rate keeps each user at its serving_bs; leave out association")
+        if margin:
+            raise InputError("sum-rate ignores the targets, so it cannot be combined with margin")
+        return highest_sum_rate(problem, progress)
     if association == "best":
         if objective == "max-min":
             result = choosing.max_min(problem, progress)
@@ -108,7 +117,11 @@ def check_objective(problem: Problem, objective: Objective, *, admit: bool) -> N
     if not problem.links.blocks:
         raise InputError("the problem has no channels, since it comes from a blind run's result")
     if objective not in get_args(Objective):
-        raise InputError(f"objective is {objective!r}; it must be 'min-power' or 'max-min'")
+        raise InputError(
+            f"objective is {objective!r}; it must be 'min-power', 'max-min' or 'sum-rate'"
+        )
+    if objective == "sum-rate" and admit:
+        raise InputError("sum-rate itself chooses whom to serve; leave out admit")
     if objective == "max-min":
         if admit:
             raise InputError("max-min serves every user, so it cannot be combined with admit")

@@ -5,7 +5,7 @@ Each user's links are divided by its noise, and each limit by its bound.
 
 import numpy as np
 
-from cellbeam.arrays import EPSILON, Complexes, Floats, adjoint, traces
+from cellbeam.arrays import EPSILON, Complexes, Floats, Indices, adjoint, traces
 from cellbeam.certificate.rounding import blur
 from cellbeam.certificate.usage import most_power_w
 from cellbeam.errors import InputError
@@ -92,13 +92,13 @@ class RateModel:
         if size > count and not problem.constraints:  # the Gram matrix is the smaller
             mixing = duals[:, None, :, None] * (adjoint(vectors) @ vectors)
             _add_to_diagonals(mixing, prices / self.caps_w)
-            own = np.eye(count)[self._members].swapaxes(1, 2)
-            beams = vectors @ np.linalg.solve(mixing, own[None])
+            picks = np.eye(count)[self._members].swapaxes(1, 2)
+            beams = vectors @ np.linalg.solve(mixing, picks[None])
         else:
             covariances = (vectors * duals[:, None, None, :]) @ adjoint(vectors)
             self._add_prices(covariances, np.arange(len(self.stations)), prices)
-            own = np.take_along_axis(vectors, self._members[:, None], axis=2)
-            beams = np.linalg.solve(covariances, own[None])
+            own = vectors[np.arange(len(vectors))[:, None], :, self._members]
+            beams = np.linalg.solve(covariances, own.swapaxes(1, 2)[None])
         return pencil.unit(beams.swapaxes(2, 3)[:, self.owner, self._seat])
 
     def best_gains(self) -> Floats:
@@ -123,7 +123,7 @@ class RateModel:
                 design[group.users, : found.shape[1]] = found
         return beams
 
-    def _add_prices(self, covariances: Complexes, places: np.ndarray, prices: Floats) -> None:
+    def _add_prices(self, covariances: Complexes, places: Indices, prices: Floats) -> None:
         table, first = self.problem.constraints, len(self.stations)
         for at, bs in enumerate(self.stations[places].tolist() if table else ()):
             if forms := table.forms.get(bs):

@@ -26,12 +26,14 @@ class Beamed(NamedTuple):
     cross: Floats  # [S, U, U]: the rest
     loads: Floats  # [S, L, U]
     most_w: Floats  # [S, U]: what each beam could take alone
+    faint_w: Floats  # [S, U]: that, or what reaches the noise if it is less
 
     @classmethod
     def of(cls, model: RateModel, beams: Complexes) -> Self:
         gains, loads = model.gains(beams), model.loads(beams)
         cross = gains * (1 - np.eye(gains.shape[1]))
-        return cls(gains, gains.diagonal(axis1=1, axis2=2), cross, loads, 1 / loads.max(axis=1))
+        own, dearest = gains.diagonal(axis1=1, axis2=2), loads.max(axis=1)
+        return cls(gains, own, cross, loads, 1 / dearest, 1 / np.maximum(own, dearest))
 
     def heard(self, power_w: Floats) -> tuple[Floats, Floats]:
         """Each user's signal, and its interference plus noise."""
@@ -44,7 +46,7 @@ class Beamed(NamedTuple):
 
     def scored(self, weights: Floats, power_w: Floats) -> tuple[Floats, Floats]:
         """The sum rates in nats, and the powers that give them: within limits, traces removed."""
-        is_on = power_w * np.maximum(self.own, 1 / self.most_w) > _SILENT
+        is_on = power_w > _SILENT * self.faint_w
         power_w = self.within_limits(power_w * is_on)
         signal, noise = self.heard(power_w)
         return np.log1p(signal / noise) @ weights, power_w
@@ -83,9 +85,9 @@ class Beamed(NamedTuple):
         diagonal = np.einsum("sii->si", bend)
         diagonal += np.maximum(-gradient / power_w, gradient / self.most_w) + _LEAST * diagonal
         pull = gradient + _through(stiffness * room, self.loads)
-        change_w = np.linalg.solve(bend, pull[:, :, None])[:, :, 0]
+        change_w = np.asarray(np.linalg.solve(bend, pull[:, :, None])[:, :, 0], np.float64)
         rise = 1 + (_times(self.loads, change_w) - room) / give
-        least_w = np.maximum(_FALL * power_w, _LEAST / np.maximum(self.own, 1 / self.most_w))
+        least_w = np.maximum(_FALL * power_w, _LEAST * self.faint_w)
         return (
             np.minimum(np.maximum(power_w + change_w, least_w), 2 * self.most_w),
             _floored(prices * np.minimum(np.maximum(rise, 1 / _PRICE_STEP), _PRICE_STEP)),
@@ -98,8 +100,14 @@ class Designs(NamedTuple):
     power_w: Floats  # [S, U]
     prices: Floats  # [S, L]
 
-    def at(self, chosen: np.ndarray) -> "Designs":
-        return Designs._make(each[chosen] for each in self)
+    def best(self) -> "Designs":
+        return Designs._make(each[self.rates.argmax(), None] for each in self)
+
+    def or_better(self, others: "Designs") -> "Designs":
+        better, kept = others.rates > self.rates, Designs._make(each.copy() for each in self)
+        for mine, theirs in zip(kept, others, strict=True):
+            mine[better] = theirs[better]
+        return kept
 
     def and_also(self, more: "Designs") -> "Designs":
         return Designs._make(map(np.concatenate, zip(self, more, strict=True)))
@@ -113,8 +121,8 @@ def first_designs(model: RateModel, beams: Complexes) -> Designs:
     users = np.arange(len(weights))
     chosen = [np.ones(alone.shape, bool), rivals == users, alone.argmax(axis=1)[:, None] == users]
     beamed = Beamed._make(np.concatenate([each] * len(chosen)) for each in beamed)
-    faint_w = _LEAST / np.maximum(beamed.own, 1 / beamed.most_w)
-    power_w = beamed.within_limits(np.where(np.concatenate(chosen), beamed.most_w, faint_w))
+    off_w = _LEAST * beamed.faint_w
+    power_w = beamed.within_limits(np.where(np.concatenate(chosen), beamed.most_w, off_w))
     rates = beamed.scored(weights, power_w)[0]
     prices = beamed.first_prices(weights, power_w)
     return Designs(rates, np.concatenate([beams] * len(chosen)), power_w, prices)
@@ -123,7 +131,7 @@ def first_designs(model: RateModel, beams: Complexes) -> Designs:
 def with_best_powers(model: RateModel, designs: Designs) -> Designs:
     """The best that each design meets on its way, with its beams fixed."""
     beamed, weights = Beamed.of(model, designs.beams), model.weights
-    power_w, prices = revived(beamed, designs.power_w), designs.prices
+    power_w, prices = np.maximum(designs.power_w, _LEAST * beamed.faint_w), designs.prices
     rates, best_w = beamed.scored(weights, power_w)
     best = rates
     for _ in range(_MAX_STEPS):
@@ -135,13 +143,8 @@ def with_best_powers(model: RateModel, designs: Designs) -> Designs:
     return Designs(best, designs.beams, best_w, prices)
 
 
-def revived(beamed: Beamed, power_w: Floats) -> Floats:
-    """A step needs every power above zero."""
-    return np.maximum(power_w, _LEAST / np.maximum(beamed.own, 1 / beamed.most_w))
-
-
 def _floored(prices: Floats) -> Floats:
-    return np.maximum(prices, _LEAST * prices.max(axis=1, keepdims=True) + 1e-200)
+    return np.asarray(np.maximum(prices, _LEAST * prices.max(axis=1, keepdims=True) + 1e-200))
 
 
 def _times(matrices: Floats, columns: Floats) -> Floats:

@@ -32,6 +32,7 @@ class AlgorithmChoice(StrEnum):
 class ObjectiveChoice(StrEnum):
     MIN_POWER = "min-power"
     MAX_MIN = "max-min"
+    SUM_RATE = "sum-rate"
 
 
 class AssociationChoice(StrEnum):
@@ -56,7 +57,10 @@ Admit = Annotated[
 Algorithm = Annotated[AlgorithmChoice | None, Option(help="By default, fast.")]
 Objective = Annotated[
     ObjectiveChoice | None,
-    Option(help="max-min gives all the largest share of their targets that the caps allow."),
+    Option(
+        help="max-min gives all the largest share of their targets that the caps allow. "
+        "sum-rate, which no network runs, seeks the largest sum of rates."
+    ),
 ]
 Association = Annotated[
     AssociationChoice | None, Option(help="best also chooses each user's BS. By default, given.")

@@ -40,6 +40,7 @@ def directory(problem: Problem) -> dict[str, Peer]:
 def check_network(scenario: Scenario) -> None:
     """Raises InputError if its nodes could not do what the settings ask."""
     problem, settings = scenario.problem, scenario.settings
+    settings.require_distributed()
     check_objective(problem, settings.objective, admit=settings.admit)
     is_max_min = settings.objective == "max-min"
     shared = (f"a {each.kind}" for each in problem.constraints.constraints if each.bs is None)

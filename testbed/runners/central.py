@@ -42,6 +42,8 @@ def solved(scenario: Scenario, source: str, tol: float | None, **options: Any) -
         reason = "no association, beams and powers can meet these targets"
     if goal == "max-min" and reason:
         reason = "the duals do not prove that no larger share can be had"
+    if goal == "sum-rate":
+        reason = "the search is local, so a better design may exist"
     return Outcome(result, problem, elapsed_s, settings, scenario.seed, reason, present)
 
 
