@@ -13,12 +13,16 @@ __all__ = [
     "LimitUse",
     "Problem",
     "Result",
+    "Score",
     "__version__",
+    "baseline",
     "certify",
+    "evaluate",
     "import_channels",
     "import_draws",
     "load",
     "solve",
+    "with_best_powers",
 ]
 
 # Names load on first use: a node must set its BLAS thread limit before numpy is imported.
@@ -28,16 +32,21 @@ _HOMES = {
     "LimitUse": "result",
     "Problem": "problem",
     "Result": "result",
+    "Score": "evaluation",
+    "baseline": "evaluation",
     "certify": "certificate",
+    "evaluate": "evaluation",
     "import_channels": "importing",
     "import_draws": "importing",
     "load": "loading",
     "solve": "solver",
+    "with_best_powers": "evaluation",
 }
 
 if TYPE_CHECKING:
     from cellbeam.certificate import Certificate, certify
     from cellbeam.errors import InputError
+    from cellbeam.evaluation import Score, baseline, evaluate, with_best_powers
     from cellbeam.importing import import_channels, import_draws
     from cellbeam.loading import load
     from cellbeam.problem import Problem

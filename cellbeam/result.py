@@ -45,9 +45,9 @@ class Result:
 
     Attributes:
         status: `optimal` is certified within the tolerance. `feasible` meets every target but is
-            not proven optimal. `infeasible` is proven, by `duals`. `overloaded` is only said
-            of a network: it has settled short of its targets, with no such proof. `not_converged`
-            is none of these.
+            not proven optimal. `infeasible` is proven, by `duals`. `overloaded` is said of a
+            network that has settled short of its targets, or of given beams that cannot meet
+            them, with no such proof. `not_converged` is none of these.
         lower_bound_w: no design needs less; inf if the problem is infeasible. With max-min it is
             for the margin reached, not for the targets; `margin_bound_db` bounds the result.
         power_w: `[U]`, each user's power in watts.

@@ -1,1 +1,1 @@
-"""The field's usual designs, to set beside the optimum. `beams` has their directions."""
+"""The beams of the field's usual designs. `cellbeam.evaluation` gives them their powers."""

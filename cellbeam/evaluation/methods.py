@@ -1,0 +1,45 @@
+"""The baselines as results: their beams, with the best powers."""
+
+import numpy as np
+
+from cellbeam.arrays import Complexes
+from cellbeam.baselines.beams import METHODS, baseline_beams
+from cellbeam.certificate.usage import has_cap
+from cellbeam.errors import InputError, listed
+from cellbeam.evaluation.powers import with_best_powers
+from cellbeam.problem import Problem, checked
+from cellbeam.result import Objective, Result
+from cellbeam.solver.central import check_objective, solve
+
+BASELINES = (*METHODS, "single-cell")
+
+
+def baseline(problem: Problem, method: str, objective: Objective = "min-power") -> Result:
+    """The design "mrt", "zf", "rzf", "slnr" or "single-cell", with the best powers.
+
+    The status is `feasible`, or `overloaded` if these beams cannot meet the targets. That says
+    nothing of other beams. Raises InputError, with the reason, if the beams cannot exist.
+
+    >>> import cellbeam
+    >>> problem = cellbeam.load("hex7")
+    >>> design = baseline(problem, "slnr")
+    >>> design.status, design.total_power_w > cellbeam.solve(problem).total_power_w
+    ('feasible', True)
+    """
+    if method not in BASELINES:
+        raise InputError(f"the baseline is {method!r}; it must be one of {listed(BASELINES)}")
+    problem = checked(problem)
+    check_objective(problem, objective, admit=False)
+    is_alone = method == "single-cell"
+    beams = _single_cell_beams(problem, objective) if is_alone else baseline_beams(problem, method)
+    return with_best_powers(problem, beams, objective)
+
+
+def _single_cell_beams(problem: Problem, objective: Objective) -> Complexes:
+    """The best beams of each cell, were it the only one. With no cap, those of least power."""
+    beams = np.zeros((problem.user_count, problem.antenna_count), np.complex128)
+    for bs in np.unique(problem.serving_bs):
+        cell = problem.with_users(users := problem.serving_bs == bs)
+        own: Objective = objective if has_cap(cell) else "min-power"
+        beams[users] = solve(cell, objective=own, conflict=False).beams
+    return beams
