@@ -120,6 +120,7 @@ KINDS = AntennaCaps(), GroupCaps(), ProtectedReceivers()
 KEYS = tuple(key for kind in KINDS for key in kind.keys)
 # What files may give in place of any of a problem's keys in watts.
 DBM_KEYS = {f"{key[:-2]}_dbm": key for key in ("noise_w", "max_power_w", *KEYS) if key[-2:] == "_w"}
+TWIN_KEYS = DBM_KEYS | {"rate_target_bps_hz": "sinr_target_db"}  # the same in another unit
 
 
 def arrays_of(problem: object) -> dict[str, Any]:

@@ -9,6 +9,7 @@ MAX_VARIABLES = 16384  # in one file
 MAX_DISTANCE_M = 1e8
 MAX_FLOOR_DB = 300.0
 MAX_TARGET_DB = 100.0  # in either direction
+MIN_RATE_BPS_HZ, MAX_RATE_BPS_HZ = 1e-9, 33.0  # of a target; both are within MAX_TARGET_DB
 
 # Wide enough for any choice of units, and narrow enough that no product overflows.
 MIN_LEVEL = 1e-40  # noise, caps, and a user's gain from its own BS

@@ -37,6 +37,7 @@ class Problem:
         R: `[M, U, N, N]`. `R[m, u] = E[h hᴴ]` from BS `m` to user `u`; all zero means no link.
         serving_bs: `[U]`, counted from 0.
         sinr_target_db: a scalar or `[U]`.
+        rate_target_bps_hz: in place of that, the rate `log2(1 + SINR)` that each user needs.
         noise_w: a scalar or `[U]`.
         max_power_w: a cap for each BS, a scalar or `[M]`; `inf` or None means no cap.
         bs_antennas: `[M]`, if some BSs have fewer than N. Their matrices are padded with zeros.
@@ -86,8 +87,8 @@ class Problem:
         self,
         R: ArrayLike,
         serving_bs: ArrayLike,
-        sinr_target_db: ArrayLike,
-        noise_w: ArrayLike,
+        sinr_target_db: ArrayLike | None = None,
+        noise_w: ArrayLike | None = None,
         max_power_w: ArrayLike | None = None,
         *,
         bs_antennas: ArrayLike | None = None,
@@ -102,6 +103,7 @@ class Problem:
         max_protected_w: ArrayLike | None = None,
         allowed_bs: ArrayLike | None = None,
         rate_weights: ArrayLike | None = None,
+        rate_target_bps_hz: ArrayLike | None = None,
     ) -> None:
         whole = assembled(
             channels.links_of_array(R, bs_antennas),
@@ -120,6 +122,7 @@ class Problem:
             max_protected_w=max_protected_w,
             allowed_bs=allowed_bs,
             rate_weights=rate_weights,
+            rate_target_bps_hz=rate_target_bps_hz,
         )
         vars(self).pop("R", None)
         vars(self).update(vars(whole))
@@ -128,8 +131,8 @@ class Problem:
     def from_links(
         links: Mapping[tuple[int, int], ArrayLike],
         serving_bs: ArrayLike,
-        sinr_target_db: ArrayLike,
-        noise_w: ArrayLike,
+        sinr_target_db: ArrayLike | None = None,
+        noise_w: ArrayLike | None = None,
         max_power_w: ArrayLike | None = None,
         *,
         bs_antennas: ArrayLike | None = None,
@@ -271,11 +274,15 @@ class Problem:
             raise InputError(f"user is {user!r}; it must be a whole number from 0 to {count - 1}")
         return self.user_names[user] if self.user_names else str(user % count)
 
-    def with_targets(self, sinr_target_db: ArrayLike) -> Self:
-        """The same network with other targets in dB: a scalar or `[U]`."""
-        return derived(
-            self, sinr_target_db=values.checked_targets_db(sinr_target_db, self.user_count)
-        )
+    def with_targets(
+        self,
+        sinr_target_db: ArrayLike | None = None,
+        *,
+        rate_target_bps_hz: ArrayLike | None = None,
+    ) -> Self:
+        """The same network with other targets, in dB or as rates: a scalar or `[U]`."""
+        targets_db = values.either_target_db(sinr_target_db, rate_target_bps_hz)
+        return derived(self, sinr_target_db=values.checked_targets_db(targets_db, self.user_count))
 
     def with_users(self, users: ArrayLike) -> Self:
         """The same network with only these users.
@@ -326,10 +333,11 @@ def _kept_antennas(links: Links | None, lent: _Lent) -> Indices | None:
 def assembled(
     links: Links,
     serving_bs: ArrayLike,
-    sinr_target_db: ArrayLike,
-    noise_w: ArrayLike,
+    sinr_target_db: ArrayLike | None,
+    noise_w: ArrayLike | None,
     max_power_w: ArrayLike | None = None,
     *,
+    rate_target_bps_hz: ArrayLike | None = None,
     user_names: Sequence[str] | None = None,
     bs_positions_m: ArrayLike | None = None,
     user_positions_m: ArrayLike | None = None,
@@ -342,6 +350,9 @@ def assembled(
     """A problem on links that are already checked. For Cellbeam's own use."""
     for key in constraint_arrays.keys() - {*constraints.KEYS}:
         raise TypeError(f"a problem has no argument {key!r}")
+    if noise_w is None:
+        raise InputError("noise_w is missing")
+    sinr_target_db = values.either_target_db(sinr_target_db, rate_target_bps_hz)
     bs_count, user_count, problem = len(links.antennas), links.user_count, Problem.__new__(Problem)
     state = {
         "links": links,

@@ -17,6 +17,28 @@ def watts_from_dbm(name: str, level_dbm: ArrayLike) -> Floats:
     return from_db(levels_dbm - 30)
 
 
+def targets_db_from_rates(name: str, rate_bps_hz: ArrayLike) -> Floats:
+    """The SINR at which `log2(1 + SINR)` is the rate."""
+    rates = reals(name, rate_bps_hz)
+    require_range(name, rates.ravel(), limits.MIN_RATE_BPS_HZ, limits.MAX_RATE_BPS_HZ)
+    return np.asarray(10 * np.log10(np.expm1(rates * np.log(2))))
+
+
+def from_twin(name: str, value: ArrayLike) -> Floats:
+    """A level in dBm as watts, or a rate as an SINR in dB."""
+    return (watts_from_dbm if name.endswith("_dbm") else targets_db_from_rates)(name, value)
+
+
+def either_target_db(sinr_target_db: ArrayLike | None, rate_bps_hz: ArrayLike | None) -> ArrayLike:
+    if rate_bps_hz is None:
+        if sinr_target_db is None:
+            raise InputError("give sinr_target_db or rate_target_bps_hz")
+        return sinr_target_db
+    if sinr_target_db is not None:
+        raise InputError("both sinr_target_db and rate_target_bps_hz are given; keep one")
+    return targets_db_from_rates("rate_target_bps_hz", rate_bps_hz)
+
+
 def from_matlab_numbering(serving_bs: ArrayLike, bs_count: int) -> Floats:
     """Count base stations from 0. A fault is worded as MATLAB would index it."""
     values = reals("serving_bs", serving_bs)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cellbeam import channels, constraints, limits
 from cellbeam import values as checks
-from cellbeam.constraints import DBM_KEYS
+from cellbeam.constraints import TWIN_KEYS
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.arrays import ArrayFile, open_arrays
 from cellbeam.files.limit_arrays import check_limit_names, read_limits
@@ -20,7 +20,7 @@ from cellbeam.files.validation import closest, naming
 from cellbeam.files.variables import Array, Container, Entry, fitted, require_array
 from cellbeam.maths.links import Links
 from cellbeam.problem import Problem, assembled, derived
-from cellbeam.values import from_matlab_numbering, watts_from_dbm
+from cellbeam.values import from_matlab_numbering, from_twin
 
 # 1 holds only `R`, 2 links, and 3 limits too. The oldest that will do is written.
 FORMAT_VERSION = 3
@@ -41,7 +41,7 @@ KEYS = (
     *LINK_KEYS,
     *_LINK_EXTRAS,
     *constraints.KEYS,
-    *DBM_KEYS,
+    *TWIN_KEYS,
     "format_version",
 )
 
@@ -133,10 +133,10 @@ def _with_floor(problem: Problem, extras: dict[str, Any]) -> Problem:
 
 
 def read_values(file: ArrayFile, keys: Collection[str]) -> dict[str, Any]:
-    """Those of `Problem`'s small arguments that the file holds, with dBm turned into watts."""
+    """Those of `Problem`'s small arguments that the file holds, each in `Problem`'s unit."""
     values: dict[str, Any] = {}
     for name, entry in file.entries.items():
-        key = DBM_KEYS.get(name, name)
+        key = TWIN_KEYS.get(name, name)
         if key not in keys:
             continue
         if name != key and key in file.entries:
@@ -144,7 +144,7 @@ def read_values(file: ArrayFile, keys: Collection[str]) -> dict[str, Any]:
         value = _names(entry) if key == "user_names" else require_array(entry).read()
         # An empty array is how MATLAB says "none".
         if np.size(value) or key in REQUIRED_KEYS or file.kind != "mat":
-            values[key] = value if name == key else watts_from_dbm(name, value)
+            values[key] = value if name == key else from_twin(name, value)
     return values
 
 
@@ -181,7 +181,7 @@ def _check_version(version: Array) -> None:
 
 def _check_keys(names: Collection[str]) -> None:
     """Unrelated arrays may share the file, but not one that looks meant for an absent key."""
-    present = {DBM_KEYS.get(name, name) for name in names}
+    present = {TWIN_KEYS.get(name, name) for name in names}
     unknown = [name for name in names if name not in KEYS]
     for key in REQUIRED_KEYS:
         if key not in present and not (key == "R" and "link_R" in present):

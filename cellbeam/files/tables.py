@@ -117,7 +117,7 @@ def read_rows(sheet: Sheet, columns: Columns, max_rows: int) -> list[Row]:
 
 
 def _key(heading: Cell) -> str:
-    return "_".join(re.findall(r"[^\W_]+", str(heading).lower()))
+    return "_".join(re.findall(r"[^\W_]+", str(heading).lower())).replace("bit_s_hz", "bps_hz")
 
 
 def _under_header(sheet: Sheet) -> Iterator[Record]:

@@ -25,7 +25,7 @@ from cellbeam.importing.joint import joint_antennas, joint_values
 from cellbeam.importing.presets import Preset, find_convention, find_preset
 from cellbeam.importing.sources import ChannelSource, Source, from_memory, open_source
 from cellbeam.problem import Problem
-from cellbeam.values import from_matlab_numbering
+from cellbeam.values import either_target_db, from_matlab_numbering
 
 DEFAULTS = {"sinr_target_db": -10.0, "noise_w": 1e-12}  # the paper's, as in a scenario
 
@@ -51,6 +51,8 @@ class Request:
 
     @classmethod
     def of(cls, **options: Any) -> "Request":
+        if (rates := options.pop("rate_target_bps_hz", None)) is not None:
+            options["sinr_target_db"] = either_target_db(options.get("sinr_target_db"), rates)
         arrays = {key: options.pop(key) for key in constraints.KEYS if key in options}
         return cls(**options, limit_arrays=arrays)
 
@@ -87,6 +89,7 @@ def import_channels(
     drop_unreachable: bool = False,
     protected: ArrayLike | None = None,
     joint: bool = False,
+    rate_target_bps_hz: ArrayLike | None = None,
     **limit_arrays: ArrayLike | None,
 ) -> Problem:
     """The problem for channel samples or correlation matrices in any layout.
@@ -103,6 +106,7 @@ def import_channels(
         gain_db: each link's gain, if it is kept apart: an array, or a variable's name.
         serving_bs: `[U]`, or a variable's name. By default the cell's BS, or else the strongest.
         sinr_target_db, noise_w, max_power_w: by default the file's, or else −10, 1e-12 and no cap.
+        rate_target_bps_hz: in place of `sinr_target_db`.
         link_floor_db: leave out the links that are more than this far below a user's own.
         drop_unreachable: leave out users with no path from any BS, rather than refuse them.
         protected: the numbers of those users, from 0, that are protected receivers instead.
@@ -124,6 +128,7 @@ def import_channels(
         gain_db=gain_db,
         serving_bs=serving_bs,
         sinr_target_db=sinr_target_db,
+        rate_target_bps_hz=rate_target_bps_hz,
         noise_w=noise_w,
         max_power_w=max_power_w,
         link_floor_db=link_floor_db,

@@ -1,10 +1,10 @@
 """The paper's channel model, with the field's usual sectors, shadowing and link floor."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from cellbeam import limits
 from cellbeam.arrays import Complexes, Floats, Indices, from_db
@@ -19,6 +19,8 @@ Antennas = Annotated[int, Field(ge=1, le=limits.MAX_ANTENNAS)]
 
 # 3GPP TR 38.901: the horizontal pattern of table 7.3-1, and UMa's distance of correlation.
 _BEAMWIDTH_DEG, _FRONT_TO_BACK_DB, _SHADOWING_DISTANCE_M = 65.0, 30.0, 50.0
+
+_IID_KEYS = {"model", "antennas", "cross_gain_db", "fading", "rician_k_db"}
 
 
 class Stations(NamedTuple):
@@ -46,6 +48,9 @@ class ChannelModel(Table):
 
     with a gain of d^-exponent, times any sector pattern and shadowing. The paper prints the last
     factor without its square, which is not Hermitian.
+
+    With `model = "uncorrelated"`, R is the gain times the identity. With `"iid"` it is too, and the
+    gain is 1, or `cross_gain_db` from another cell. These are means, from which `fading` draws.
     """
 
     antennas: Antennas = 4
@@ -61,6 +66,30 @@ class ChannelModel(Table):
     shadowing_seed: int | None = Field(default=None, ge=0)
     sector_beamwidth_deg: float | None = Field(default=None, ge=1, le=360)
     sector_front_to_back_db: float | None = Field(default=None, ge=0, le=100)
+    model: Literal["angular", "uncorrelated", "iid"] | None = None
+    cross_gain_db: float | None = Field(default=None, ge=-200, le=100)
+    fading: Literal["rayleigh", "rician"] | None = None
+    rician_k_db: float | None = Field(default=None, ge=-100, le=100)
+
+    @model_validator(mode="after")
+    def _keys_fit_the_model(self) -> Self:
+        if self.fading == "rician" and self.rician_k_db is None:
+            raise ValueError('fading = "rician" needs rician_k_db')
+        if self.fading != "rician" and self.rician_k_db is not None:
+            raise ValueError('rician_k_db has no effect without fading = "rician"')
+        if self.model != "iid" and self.cross_gain_db is not None:
+            raise ValueError('cross_gain_db has no effect without model = "iid"')
+        for key, field in type(self).model_fields.items():
+            is_unused = self.model == "iid" and key not in _IID_KEYS
+            is_unused |= self.model == "uncorrelated" and key == "angular_spread_deg"
+            if is_unused and getattr(self, key) != field.default:
+                raise ValueError(f'{key} has no effect with model = "{self.model}"')
+        return self
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the channels are instantaneous ones."""
+        return self.fading is not None or self.model == "iid"
 
     def correlations(self, bs_positions_m: Floats, user_positions_m: Floats) -> Complexes:
         """`R[M, U, N, N]` for plain base stations at `[M, 2]` and users at `[U, 2]`."""
@@ -74,6 +103,8 @@ class ChannelModel(Table):
     ) -> Links:
         """The floor applies only with `serving_bs`. Raises InputError past the limits."""
         sizes, everyone = stations.antennas, np.arange(len(user_positions_m))
+        if self.model == "iid":
+            return self._iid_links(sizes, everyone, serving_bs)
         if serving_bs is None or self.link_floor_db is None:
             if sizes.min() == sizes.max():
                 check_size(len(sizes), len(everyone), int(sizes[0]))
@@ -113,6 +144,21 @@ class ChannelModel(Table):
         count = len(stations.antennas)
         return np.array([self.gains(stations, bs, user_positions_m) for bs in range(count)])
 
+    def rays(self, stations: Stations, bs: int, user_positions_m: Floats) -> Complexes:
+        """`[U, N]`: the line of sight from one BS, with entries of size 1."""
+        sines = np.sin(_bearings(stations, bs, user_positions_m))
+        return np.asarray(np.exp(1j * np.pi * np.arange(stations.antennas[bs]) * sines))
+
+    def _iid_links(self, sizes: Indices, users: Indices, serving_bs: Indices | None) -> Links:
+        check_links(len(sizes) * len(users), len(users) * int((sizes**2).sum()))
+        owners = np.full(len(users), -1) if serving_bs is None else serving_bs
+        blocks = {}
+        for bs, size in enumerate(sizes):
+            gains = np.where(owners == bs, 1.0, from_db(self.cross_gain_db or 0.0))
+            blocks[bs] = Block(users, gains[:, None, None] * np.eye(size, dtype=np.complex128))
+        links = Links(sizes, len(users), blocks)
+        return Links(sizes, len(users), stack=links.dense()) if links.is_even else links
+
     def _reach(
         self, stations: Stations, positions_m: Floats, serving_bs: Indices, floor_db: float
     ) -> dict[int, Indices]:
@@ -138,11 +184,18 @@ class ChannelModel(Table):
 
     def _matrices(self, stations: Stations, bs: int, user_positions_m: Floats) -> Complexes:
         """A view `[U, N, N]`: an entry depends only on k − l, which runs from 1 − N to N − 1."""
-        size, offsets_m = int(stations.antennas[bs]), user_positions_m - stations.positions_m[bs]
-        broadside = np.radians(np.nan_to_num(stations.azimuths_deg[bs]))
-        bearings = np.arctan2(offsets_m[:, 1:], offsets_m[:, :1]) - broadside
+        size, bearings = int(stations.antennas[bs]), _bearings(stations, bs, user_positions_m)
         phases = np.pi * np.arange(size - 1, -size, -1)
         blurs = phases * np.radians(self.angular_spread_deg) * np.cos(bearings)
         by_lag = np.exp(1j * phases * np.sin(bearings) - blurs**2 / 2)
+        if self.model == "uncorrelated":
+            by_lag[:, phases != 0] = 0
         by_lag *= self.gains(stations, bs, user_positions_m)[:, None]
         return sliding_window_view(by_lag, size, axis=1)[:, ::-1]
+
+
+def _bearings(stations: Stations, bs: int, user_positions_m: Floats) -> Floats:
+    """`[U, 1]`: in radians, anticlockwise from the array's broadside."""
+    offsets_m = user_positions_m - stations.positions_m[bs]
+    broadside = np.radians(np.nan_to_num(stations.azimuths_deg[bs]))
+    return np.asarray(np.arctan2(offsets_m[:, 1:], offsets_m[:, :1]) - broadside)

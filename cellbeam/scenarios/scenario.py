@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cellbeam import limits, values
-from cellbeam.arrays import Floats, Indices, Mask
+from cellbeam.arrays import Floats, Indices, Mask, from_db
 from cellbeam.channels import check_counts, check_links
 from cellbeam.errors import InputError, printable
 from cellbeam.files.problems import read_problem
@@ -18,8 +18,9 @@ from cellbeam.files.validation import naming
 from cellbeam.problem import Problem, assembled, derived
 from cellbeam.scenarios import layouts
 from cellbeam.scenarios.channel_model import ChannelModel, Stations
+from cellbeam.scenarios.fading import faded
 from cellbeam.scenarios.positions import read_positions
-from cellbeam.scenarios.schema import BaseStation, Drop, ScenarioFile, User
+from cellbeam.scenarios.schema import BaseStation, Drop, Protected, ScenarioFile, User
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.stated_limits import with_stated_limits
 from cellbeam.scenarios.timeline import Event, Timeline
@@ -88,6 +89,8 @@ def build_scenario(
         stored = stored or read_problem(beside(folder, "problem", file.problem))
         problem, model = _overridden(stored, file), None
     problem = with_stated_limits(problem, file, channel)
+    if channel.is_drawn:
+        problem = faded(problem, channel, file.seed, _positions_m(file.protected))
     events = Timeline(problem, file.event, model).events
     return Scenario(problem, file.network, model, file.seed, events)
 
@@ -117,7 +120,18 @@ def _overridden(stored: Problem, file: ScenarioFile) -> Problem:
     if (caps_w := file.given("max_power_w")) is not None:
         changes["max_power_w"] = values.checked_caps_w(caps_w, stored.bs_count)
     problem, floor_db = derived(stored, **changes), file.channel.link_floor_db
+    if file.snr_db is not None:
+        at_snr_w = _caps_at_snr_w(file.snr_db, problem.noise_w, problem.bs_count)
+        problem = derived(problem, max_power_w=at_snr_w)
     return problem if floor_db is None else problem.with_link_floor(floor_db)
+
+
+def _caps_at_snr_w(snr_db: float, noise_w: Floats, bs_count: int) -> Floats:
+    if len(np.unique(noise_w)) > 1:
+        raise InputError("snr_db: needs one noise for all users; give max_power_w instead")
+    caps_w = noise_w.max(initial=limits.MIN_LEVEL) * from_db(snr_db)
+    with naming("snr_db"):
+        return values.checked_levels("max_power_w", caps_w, bs_count, "BS")
 
 
 def _modelled_problem(file: ScenarioFile, model: ChannelModel) -> Problem:
@@ -144,11 +158,12 @@ def _modelled_problem(file: ScenarioFile, model: ChannelModel) -> Problem:
     allowed = _allowed_bs(file.user, bs_count, user_count)
     serving_bs = np.concatenate([_serving_bs(file.user, stations, model), dropped_bs])
 
-    levels = (
-        _each(file, "sinr_target_db", file.user, user_count, "user"),
-        _each(file, "noise_w", file.user, user_count, "user"),
-        _each(file, "max_power_w", file.bs, bs_count, "BS"),
-    )
+    targets_db = _each(file, "sinr_target_db", file.user, user_count, "user")
+    noise_w = _each(file, "noise_w", file.user, user_count, "user")
+    if file.snr_db is not None:
+        usual_w = _caps_at_snr_w(file.snr_db, noise_w, bs_count)
+        file = file.model_copy(update={"max_power_w": usual_w.tolist()})
+    caps_w = _each(file, "max_power_w", file.bs, bs_count, "BS")
     names = _names(file.user, user_count)
     links = model.links(stations, user_positions_m, serving_bs)
     if links.table.gain.max(initial=0) > limits.MAX_LEVEL:
@@ -158,7 +173,9 @@ def _modelled_problem(file: ScenarioFile, model: ChannelModel) -> Problem:
     problem = assembled(
         links,
         serving_bs,
-        *levels,
+        targets_db,
+        noise_w,
+        caps_w,
         user_names=names,
         bs_positions_m=stations.positions_m,
         user_positions_m=user_positions_m,
@@ -173,7 +190,7 @@ def _modelled_problem(file: ScenarioFile, model: ChannelModel) -> Problem:
     )
 
 
-def _positions_m(nodes: Sequence[BaseStation | User]) -> Floats:
+def _positions_m(nodes: Sequence[BaseStation | Protected | User]) -> Floats:
     return np.array([(node.x_m, node.y_m) for node in nodes]).reshape(-1, 2)
 
 

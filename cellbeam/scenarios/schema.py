@@ -6,13 +6,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, WrapValidator, model_validator
 
 from cellbeam import limits
-from cellbeam.constraints import DBM_KEYS
+from cellbeam.constraints import TWIN_KEYS
 from cellbeam.files.validation import refuse_newer_format
 from cellbeam.scenarios import layouts
 from cellbeam.scenarios.channel_model import Antennas, ChannelModel
 from cellbeam.scenarios.settings import Settings, Table
 from cellbeam.scenarios.timeline import Coordinate, Event, TargetDb
-from cellbeam.values import watts_from_dbm
+from cellbeam.values import from_twin
 
 FORMAT_VERSION = 1
 
@@ -23,6 +23,7 @@ _OR_NO_CAP = WrapValidator(lambda level, checked: level if level == math.inf els
 CapW = Annotated[Watts, _OR_NO_CAP]
 CapDbm = Annotated[Dbm, _OR_NO_CAP]
 Group = Annotated[int, Field(ge=-1, lt=limits.MAX_ANTENNAS)]
+RateTarget = Annotated[float, Field(ge=limits.MIN_RATE_BPS_HZ, le=limits.MAX_RATE_BPS_HZ)]
 UserCount = Annotated[int, Field(ge=0, le=limits.MAX_USERS)]
 
 
@@ -66,33 +67,33 @@ class Drop(Table):
 
 
 class _Levels(Table):
-    """A table whose powers may each be given in watts or in dBm."""
+    """A table whose powers may each be given in watts or in dBm, and its targets as rates."""
 
     @model_validator(mode="after")
     def _one_unit(self) -> Self:
-        for dbm_key, key in DBM_KEYS.items():
-            if {dbm_key, key} <= self.model_fields_set:
-                raise ValueError(f"both {key} and {dbm_key} are given; keep one")
+        for twin, key in TWIN_KEYS.items():
+            if {twin, key} <= self.model_fields_set:
+                raise ValueError(f"both {key} and {twin} are given; keep one")
         return self
 
     def spelling(self, key: str) -> str:
-        """`key`, or its twin in dBm if the file gave that."""
-        return next((name for name in self.model_fields_set if DBM_KEYS.get(name) == key), key)
+        """`key`, or its twin in another unit if the file gave that."""
+        return next((name for name in self.model_fields_set if TWIN_KEYS.get(name) == key), key)
 
     def given(self, key: str) -> float | list[float] | None:
-        """The value of `key` if the file gave one, in watts even if it was in dBm."""
+        """The value of `key` if the file gave one, in that key's unit even if it gave the twin."""
         name = self.spelling(key)
         value: float | list[float] | None = getattr(self, name)
         if name != key and value is not None:
-            value = _in_watts(name, value)
+            value = _converted(name, value)
         return value if name in self.model_fields_set else None
 
 
-def _in_watts(name: str, level_dbm: Any) -> Any:
+def _converted(name: str, value: Any) -> Any:
     """Lists within a list may differ in length."""
-    if isinstance(level_dbm, list) and any(isinstance(row, list) for row in level_dbm):
-        return [_in_watts(name, row) for row in level_dbm]
-    return watts_from_dbm(name, level_dbm).tolist()
+    if isinstance(value, list) and any(isinstance(row, list) for row in value):
+        return [_converted(name, row) for row in value]
+    return from_twin(name, value).tolist()
 
 
 class BaseStation(_Levels):
@@ -122,6 +123,7 @@ class User(_Levels):
     serving_bs: int | None = Field(default=None, ge=0)
     allowed_bs: list[Annotated[int, Field(ge=0)]] | None = Field(default=None, min_length=1)
     sinr_target_db: TargetDb | None = None
+    rate_target_bps_hz: RateTarget | None = None
     noise_w: Watts | None = None
     noise_dbm: Dbm | None = None
 
@@ -134,10 +136,12 @@ class ScenarioFile(_Levels):
     positions_sheet: str | None = Field(default=None, min_length=1)
 
     sinr_target_db: TargetDb | list[TargetDb] = -10.0
+    rate_target_bps_hz: RateTarget | list[RateTarget] | None = None
     noise_w: Watts | list[Watts] = 1e-12
     noise_dbm: Dbm | list[Dbm] | None = None
     max_power_w: CapW | list[CapW] | None = None
     max_power_dbm: CapDbm | list[CapDbm] | None = None
+    snr_db: float | None = Field(default=None, ge=-300, le=300)  # each BS's cap over the noise
     max_antenna_power_w: CapW | list[CapW] | list[list[CapW]] | None = None
     max_antenna_power_dbm: CapDbm | list[CapDbm] | list[list[CapDbm]] | None = None
     antenna_group: list[Group] | list[list[Group]] | None = None
@@ -160,14 +164,31 @@ class ScenarioFile(_Levels):
     def _refuse_newer_format(cls, data: object) -> object:
         return refuse_newer_format(data, FORMAT_VERSION)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _iid_needs_no_shape(cls, data: Any) -> Any:
+        match data:
+            case {"channel": {"model": "iid"}, "layout": dict(layout)}:
+                return data | {"layout": {"shape": "hexagonal"} | layout}
+        return data
+
+    @model_validator(mode="after")
+    def _one_cap(self) -> Self:
+        if self.snr_db is not None and self.given("max_power_w") is not None:
+            raise ValueError(f"both snr_db and {self.spelling('max_power_w')} are given; keep one")
+        return self
+
     @model_validator(mode="after")
     def _one_source_of_channels(self) -> Self:
         if self.positions_sheet and not self.positions:
             raise ValueError("positions_sheet: needs positions, which names the workbook")
         if self.problem is not None:
             given = self.channel.model_fields_set
+            if self.channel.fading == "rician" or self.channel.model == "iid":
+                raise ValueError('channel: with problem, only fading = "rayleigh" can be drawn')
             # The model places protected receivers, but the file says how many antennas there are.
-            needs_model = given == {"link_floor_db"} or (self.protected and "antennas" not in given)
+            needs_model = bool(given) and given <= {"link_floor_db", "fading"}
+            needs_model = needs_model or bool(self.protected and "antennas" not in given)
             for key in ("positions", "layout", "bs", "drop", "user", "channel"):
                 if key in self.model_fields_set and not (key == "channel" and needs_model):
                     raise ValueError(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -13,6 +13,7 @@ from cellbeam.errors import InputError
 from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.channel_model import ChannelModel, Stations
 from cellbeam.scenarios.settings import Table
+from cellbeam.values import either_target_db
 
 MOVE_STEP_S = 0.02  # a moving user's channels change this often
 
@@ -30,6 +31,16 @@ class Event(Table):
     sinr_target_db: TargetDb | None = None
     path_m: list[tuple[Coordinate, Coordinate]] | None = Field(default=None, min_length=1)
     speed_mps: float | None = Field(default=None, ge=1e-3, le=1e6)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _rate_as_sinr(cls, data: Any) -> Any:
+        """Converted here, so that a node's file holds only keys that every release reads."""
+        if not (isinstance(data, dict) and "rate_target_bps_hz" in data):
+            return data
+        keys = dict(data)
+        target_db = either_target_db(keys.get("sinr_target_db"), keys.pop("rate_target_bps_hz"))
+        return keys | {"sinr_target_db": np.asarray(target_db).tolist()}
 
     @model_validator(mode="after")
     def _keys_fit_the_action(self) -> Self:
@@ -153,6 +164,11 @@ class Timeline:
             raise InputError(
                 f"event[{index}]: users can move only under the channel model, "
                 "not with channels from a problem file"
+            )
+        if event.action == "move" and self.model and self.model.is_drawn:
+            raise InputError(
+                f"event[{index}]: users cannot move under fading, whose one draw holds only "
+                "where they stand; remove the move, or the fading"
             )
         return event.model_copy(update={"user": user})
 

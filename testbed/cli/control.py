@@ -11,6 +11,7 @@ from typer import Argument, Context, Exit, Option, Typer
 
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.validation import closest, validate
+from cellbeam.values import targets_db_from_rates
 from protocol.runtime.config import read_node_file, read_secret_key
 from protocol.runtime.operator import Answer, Operator
 from protocol.runtime.process import run_on_uvloop
@@ -65,11 +66,20 @@ def status(context: Context, json_: options.Json = False, timeout: Timeout = _TI
 def target(
     context: Context,
     user: Annotated[str, Argument(metavar="USER", help="Its number, or its name.")],
-    sinr_target_db: Annotated[float, Argument(metavar="DB")],
+    sinr_target_db: Annotated[float | None, Argument(metavar="DB")] = None,
+    rate_target_bps_hz: Annotated[
+        float | None, Option(metavar="RATE", help="In place of DB.")
+    ] = None,
     json_: options.Json = False,
     timeout: Timeout = _TIMEOUT_S,
 ) -> None:
     """Change one user's SINR target."""
+    if (sinr_target_db is None) == (rate_target_bps_hz is None):
+        raise InputError("give either DB or --rate-target-bps-hz")
+    if sinr_target_db is None:
+        sinr_target_db = float(
+            targets_db_from_rates("--rate-target-bps-hz", rate_target_bps_hz or 0)
+        )
     validate(Target, {"user": 0, "sinr_target_db": sinr_target_db}, "DB")
 
     async def change(session: _Session) -> dict[str, Answer]:

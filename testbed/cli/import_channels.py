@@ -55,6 +55,9 @@ def import_channels(
     sinr_target_db: Annotated[
         float | None, Option(metavar="DB", help="By default the file's, or else -10.")
     ] = None,
+    rate_target_bps_hz: Annotated[
+        float | None, Option(metavar="RATE", help="In place of --sinr-target-db.")
+    ] = None,
     noise_w: Annotated[
         float | None, Option(metavar="W", help="By default the file's, or else 1e-12.")
     ] = None,
@@ -96,6 +99,8 @@ def import_channels(
         return
     if noise_w is not None and noise_dbm is not None:
         raise InputError("both --noise-w and --noise-dbm are given; keep one")
+    if sinr_target_db is not None and rate_target_bps_hz is not None:
+        raise InputError("both --sinr-target-db and --rate-target-bps-hz are given; keep one")
     if out is not None:
         _require_writable(out, files)
     request = Request.of(
@@ -106,6 +111,7 @@ def import_channels(
         gain_db=gain_db_var,
         serving_bs=serving_bs_var,
         sinr_target_db=sinr_target_db,
+        rate_target_bps_hz=rate_target_bps_hz,
         noise_w=noise_w if noise_dbm is None else watts_from_dbm("--noise-dbm", noise_dbm),
         max_power_w=_caps_w("--max-power", max_power_w, max_power_dbm),
         max_antenna_power_w=_caps_w(

@@ -8,8 +8,11 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from dataclasses import replace
 from typing import Literal, Self
 
+import numpy as np
+
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.validation import validate
+from cellbeam.values import either_target_db
 from protocol.peers import MONITOR
 from protocol.wire.messages import BsTelemetry
 from protocol.wire.orders import Impair, Target
@@ -197,10 +200,17 @@ class Network(AbstractAsyncContextManager["Network"]):
             self._links.heal(link)
             await self._apply_links()
 
-    async def set_target(self, user: int | str, sinr_target_db: float) -> None:
-        """Change the SINR target of a user, given by number or by name."""
+    async def set_target(
+        self,
+        user: int | str,
+        sinr_target_db: float | None = None,
+        *,
+        rate_target_bps_hz: float | None = None,
+    ) -> None:
+        """Change the target, as an SINR or as a rate, of a user given by number or by name."""
+        target_db = np.asarray(either_target_db(sinr_target_db, rate_target_bps_hz)).tolist()
         number = user_number(self._scenario.problem, user)
-        target = validate(Target, {"user": number, "sinr_target_db": sinr_target_db}, "set_target")
+        target = validate(Target, {"user": number, "sinr_target_db": target_db}, "set_target")
         node = next(name for name, peer in self._nodes.items() if number in (peer.users or ()))
         async with self._change():
             self._targets[number] = target

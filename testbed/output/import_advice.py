@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from cellbeam.constraints import TWIN_KEYS
 from cellbeam.files.arrays import ArrayFile
 from cellbeam.files.problems import REQUIRED_KEYS
 from cellbeam.files.variables import Container, Entry, Unreadable, Variable
@@ -61,7 +62,9 @@ def _is_problem(file: ArrayFile) -> bool:
         return False
     lengths = (*channels.shape, 1, 1)
     is_square = len(channels.shape) <= 4 and lengths[2:3] == lengths[3:4]
-    return is_square and file.entries.keys() >= {*REQUIRED_KEYS} - {"noise_w"}
+    return is_square and {TWIN_KEYS.get(name, name) for name in file.entries} >= {
+        *REQUIRED_KEYS
+    } - {"noise_w"}
 
 
 def _likely_channels(entries: Mapping[str, Entry]) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cellbeam.constraints import DBM_KEYS
+from cellbeam.constraints import TWIN_KEYS
 from cellbeam.errors import InputError, printable
 from cellbeam.files.units import key_advice
 from cellbeam.scenarios.channel_model import ChannelModel
@@ -28,7 +28,13 @@ _TABLES: dict[str, type[Table]] = {
     "drop": Drop,
     "layout": Layout,
 }
-_SAME = (*DBM_KEYS.items(), ("cells", "sites"))  # either says what the other does
+# Either says what the other does.
+_SAME = (
+    *TWIN_KEYS.items(),
+    ("cells", "sites"),
+    ("snr_db", "max_power_w"),
+    ("snr_db", "max_power_dbm"),
+)
 _FIXED = {
     "seed": "is set by the drop: drop d has seed = d",
     "format_version": "cannot be varied",
@@ -136,8 +142,10 @@ def with_values(data: Mapping[str, Any], values: Mapping[Place, object]) -> dict
             for part in path:
                 holder = holder[part] if isinstance(part, int) else holder.setdefault(part, {})
             for pair in _SAME:
-                if key in pair:
-                    holder.pop(pair[pair.index(str(key)) - 1], None)
+                twin = pair[pair.index(str(key)) - 1] if key in pair else None
+                # If the sweep gives both, the scenario's check refuses them.
+                if twin and (*path, twin) not in values:
+                    holder.pop(twin, None)
             holder[key] = value
         except (LookupError, TypeError, AttributeError):
             shown = ".".join(map(str, (*path, key)))

@@ -221,6 +221,8 @@ def _drop_count(drops: int | None, points: list[Point]) -> int:
 
 
 def _is_random(point: Point) -> bool:
+    if point.file.channel.is_drawn:
+        return True
     if point.stored:
         return point.stored.draw_count is not None
     channel = point.file.channel

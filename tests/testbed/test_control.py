@@ -72,6 +72,7 @@ def pair(tmp_path):
 
 
 def test_a_target_and_the_delay_change_with_no_restart(pair):
+    assert pair.control("target", 2, "--rate-target-bps-hz", 0.5).stdout.endswith("-3.82776 dB\n")
     assert pair.control("target", 2, -3.5).stdout == "users1 took it: user 2 at -3.5 dB\n"
     done = pair.control("impair", "--delay-ms", 120)
     assert (done.returncode, done.stdout.count("took it: delay 120 ms")) == (0, 2)

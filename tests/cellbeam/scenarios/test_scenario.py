@@ -46,7 +46,8 @@ def test_builtins_are_feasible_with_4_db_to_spare(name, shape, target_db):
 
 
 def test_builtin_names():
-    assert builtin_names() == ["hex7", "hex19", "hex61", "macro57", "mobility", "pair", "square"]
+    names = ["hex7", "hex19", "hex61", "iid", "macro57", "mobility", "pair", "square"]
+    assert builtin_names() == names
 
 
 def test_a_file_hides_a_builtin_but_a_directory_does_not(tmp_path, monkeypatch):
@@ -89,7 +90,7 @@ def test_documented_scenarios_load(scenario, tmp_path):
     page = (ROOT / "docs" / "scenarios.md").read_text(encoding="utf-8")
     (tmp_path / "campus.csv").write_text(re.findall(r"```csv\n(.*?)```", page, re.DOTALL)[0])
     blocks = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
-    assert [scenario(block).problem.user_count for block in blocks] == [15, 2, 4]
+    assert [scenario(block).problem.user_count for block in blocks] == [15, 2, 4, 14]
 
 
 def test_defaults_are_the_papers(scenario):
