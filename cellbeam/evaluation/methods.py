@@ -36,10 +36,12 @@ def baseline(problem: Problem, method: str, objective: Objective = "min-power") 
 
 
 def _single_cell_beams(problem: Problem, objective: Objective) -> Complexes:
-    """The best beams of each cell, were it the only one. With no cap, those of least power."""
+    """The best beams of each cell alone, or those of least power if the objective has no best."""
     beams = np.zeros((problem.user_count, problem.antenna_count), np.complex128)
+    weights = problem.rate_weights
     for bs in np.unique(problem.serving_bs):
         cell = problem.with_users(users := problem.serving_bs == bs)
-        own: Objective = objective if has_cap(cell) else "min-power"
+        is_idle = objective == "sum-rate" and not (weights is None or weights[users].any())
+        own: Objective = objective if has_cap(cell) and not is_idle else "min-power"
         beams[users] = solve(cell, objective=own, conflict=False).beams
     return beams

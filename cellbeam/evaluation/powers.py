@@ -1,11 +1,12 @@
 """The best powers for beams that are given."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellbeam.arrays import Complexes, Floats, to_db
+from cellbeam.arrays import Complexes, Floats, from_db, to_db
 from cellbeam.certificate.bounds import CAP_SLACK
 from cellbeam.certificate.rounding import cautious_gains, needed_power
 from cellbeam.certificate.usage import limit_uses
@@ -15,7 +16,7 @@ from cellbeam.maths.coupling import SMALLEST_GAIN, Coupling, sinr
 from cellbeam.maths.network_gains import network_gains
 from cellbeam.problem import Problem, checked
 from cellbeam.result import Objective, Result, Status
-from cellbeam.solver import loads
+from cellbeam.solver import loads, sum_rate
 from cellbeam.solver.central import check_objective
 
 _TOL = 1e-8
@@ -41,6 +42,11 @@ def with_best_powers(
     problem = checked(problem)
     check_objective(problem, objective, admit=False)
     directions, _ = unit_beams(problem, beams)
+    if objective == "sum-rate":
+        result = _result(problem, "feasible", directions, sum_rate.best_powers(problem, directions))
+        rates = np.log1p(from_db(result.sinr_db)) / math.log(2)
+        weights = 1.0 if problem.rate_weights is None else problem.rate_weights
+        return replace(result, sum_rate_bps_hz=float((weights * rates).sum()))
     if objective == "max-min":
         margin_db, fairest_w = _fairest(problem, directions)
         return _result(problem, "feasible", directions, fairest_w, margin_db)

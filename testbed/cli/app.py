@@ -8,6 +8,7 @@ import typer
 
 import cellbeam
 from testbed.cli import (
+    compare,
     control,
     deploy,
     import_channels,
@@ -46,6 +47,8 @@ def _cellbeam(
 
 
 app.command()(solve.solve)
+app.command()(compare.compare)
+app.command()(compare.evaluate)
 app.command()(run.run)
 app.command()(simulate.simulate)
 app.command()(sweep.sweep)

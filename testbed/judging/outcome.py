@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from cellbeam.arrays import Mask
+from cellbeam.files.designs import RESULT_FORMAT_VERSION
 from cellbeam.problem import Problem
 from cellbeam.result import LimitUse, Result, Status
 from testbed.judging.monitor import Monitor
 
-FORMAT_VERSION = 1
 _NO_COST = 1e-6  # a slack limit's price only falls toward zero
 EXIT_CODES: dict[Status, int] = {
     "optimal": 0,
@@ -116,7 +116,7 @@ class Outcome:
             "margin_bound_db": result.margin_bound_db,
         }
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": RESULT_FORMAT_VERSION,
             "status": result.status,
             "total_power_w": result.total_power_w,
             "lower_bound_w": _finite(result.lower_bound_w),

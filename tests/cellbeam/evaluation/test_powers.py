@@ -94,3 +94,29 @@ def test_bad_requests_are_refused():
         baseline(problem, "ZF")
     with pytest.raises(InputError, match="needs a power cap"):
         baseline(problem, "zf", "max-min")
+
+
+def test_zero_forcing_gets_weighted_water_filling_for_sum_rate():
+    H = np.random.default_rng(0).normal(size=(4, 3, 2)) @ [1, 1j] * [1, 0.5, 0.01]
+    R, weights = np.einsum("iu,ju->uij", H, H.conj())[None], np.array([1.0, 2.0, 1.0])
+    problem = Problem(R, [0] * 3, 0.0, 1.0, 10.0, rate_weights=weights)
+    floors_w = np.linalg.inv(H.conj().T @ H).diagonal().real
+    filled_w = (weights * (10 + floors_w[:2].sum()) / 3 - floors_w).clip(0)
+    design = baseline(problem, "zf", "sum-rate")
+    assert design.status == "feasible"
+    assert design.sum_rate_bps_hz == pytest.approx(weights @ np.log2(1 + filled_w / floors_w))
+
+
+def test_a_zero_beam_stays_silent_for_sum_rate():
+    problem = Problem([[np.eye(2), np.eye(2)]], [0, 0], 0.0, 1.0, 3.0)
+    design = with_best_powers(problem, [[1, 0], [0, 0]], "sum-rate")
+    assert (design.sum_rate_bps_hz, design.power_w[1]) == (pytest.approx(2), 0)
+
+
+def test_a_network_large_enough_for_sparse_gains():
+    """In a ring of like cells, each SINR is `p / (0.1 p + 1)`."""
+    links = {(bs, bs): [[1.0]] for bs in range(400)}
+    links |= {(bs, (bs + 1) % 400): [[0.1]] for bs in range(400)}
+    problem = Problem.from_links(links, np.arange(400), 0.0, 1.0, 10.0)
+    np.testing.assert_allclose(baseline(problem, "slnr").power_w, 1 / 0.9)
+    np.testing.assert_allclose(baseline(problem, "zf", "max-min").sinr_db, 10 * np.log10(5))

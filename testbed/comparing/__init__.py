@@ -1,0 +1,1 @@
+"""`cellbeam compare`: `entries` scores the methods, `table` prints and `figure` draws."""
