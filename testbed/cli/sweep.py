@@ -12,9 +12,12 @@ from cellbeam.errors import printable
 from testbed.cli import options
 from testbed.cli.flag_groups import with_flag_groups
 
-_VARY_HELP = "A scenario key or setting, and its values. Repeat it for a grid."
+_VARY_HELP = (
+    "A scenario key or setting, and its values. Repeat it for a grid. "
+    "method=cellbeam,mrt,zf,rzf,slnr,single-cell,FILE.py:FUNCTION compares methods."
+)
 _OUT_HELP = "The table. After an interruption, the same command goes on where it stopped."
-_PLOT_HELP = "What to draw. By default total_power_w, or with max-min target_margin_db."
+_PLOT_HELP = "What to draw. By default, the column that the objective seeks."
 _DROPS_HELP = "Drop d has seed = d. For a file of draws, all of them by default."
 
 
@@ -58,6 +61,7 @@ def sweep(
     with ExitStack() as files:
         values = grid.parse_vary(vary or ())
         planned = plan.planned(file, values, drops, using.value, settings, timeout, files)
+        sweeping.require_column(planned, plot)
         try:
             kept = sweeping.fill(out, planned, workers, scheduler, if_other)
         except KeyboardInterrupt:

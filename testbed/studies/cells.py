@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from decimal import Decimal
 
 from cellbeam.errors import InputError, spelled_out
-from testbed.studies.running import ANSWERED, STATUSES
+from testbed.studies.running import ANSWERED, STATUSES, SUM_RATE
 
 _NUMBER = re.compile(r"[-+]?(\d{1,30}[.,]?\d*|[.,]\d+)(e[-+]?\d{1,3})?", re.ASCII)
 _COUNTS = ("users", "users_served", "backhaul_messages", "backhaul_bytes")
@@ -45,6 +45,9 @@ class CellReader:
                 read[column] = str(self.count(row, column))
             else:
                 read[column] = text if text in ("inf", "-inf", "nan") else self._level(row, column)
+        if SUM_RATE in row:
+            is_blank = status not in ANSWERED and row[SUM_RATE].strip().lower() in ("", "na")
+            read[SUM_RATE] = "" if is_blank else self._level(row, SUM_RATE)
         if status in ANSWERED and read["users_served"] != "0":
             total_w, bound_w = (float(read[column]) for column in _POWERS)
             if not total_w > 0:

@@ -129,7 +129,7 @@ def place_of(key: str) -> Place:
         if key in model.model_fields:
             return table, key
     models: list[type[Table]] = [ScenarioFile, *_TABLES.values()]
-    advice = key_advice(key, (name for model in models for name in model.model_fields))
+    advice = key_advice(key, ["method", *(name for model in models for name in model.model_fields)])
     raise InputError(printable(f"{key}: no such key; {advice or 'see docs/scenarios.md'}"))
 
 

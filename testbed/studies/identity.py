@@ -31,6 +31,7 @@ def sweep_ids(plan: Plan) -> dict[str, str]:
     nowhere = {"problem": None, "seed": 0}
     points = [(p.values, p.file.model_copy(update=nowhere), p.tol) for p in plan.points]
     digests = [point.stored and point.stored.digest for point in plan.points]
+    digests += [point.method.digest for point in plan.points if point.method]
     rest = json.dumps([plan.using, plan.timeout_s, points, digests], default=_keys)[1:]
     return {
         # The letter keeps a spreadsheet from reading a number.

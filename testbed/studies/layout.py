@@ -8,9 +8,9 @@ from testbed.output.result_files import SWEEP_COLUMN
 from testbed.output.result_formats import spreadsheet_cell
 from testbed.studies.identity import sweep_ids
 from testbed.studies.plan import Plan
-from testbed.studies.running import MEASURES
+from testbed.studies.running import SUM_RATE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # has the sum rate. The oldest that will do is written.
 
 
 class Layout:
@@ -24,10 +24,10 @@ class Layout:
             "settings": cell(" ".join(f"{key}={_text(value)}" for key, value in settings.items())),
             "drops": plan.drops,
             "cellbeam_version": cellbeam.__version__,
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if SUM_RATE in plan.measures else 1,
             SWEEP_COLUMN: ids[cellbeam.__version__],  # last, so that it shows a row to be whole
         }
-        self.columns = ["drop", *plan.keys, *MEASURES, "point", *self._origin]
+        self.columns = ["drop", *plan.keys, *plan.measures, "point", *self._origin]
         texts = [plan.source, settings, plan.points[0].values]
         self.is_ascii = json.dumps(texts, ensure_ascii=False).isascii()
 

@@ -23,7 +23,9 @@ from cellbeam.problem import Problem, checked
 from cellbeam.scenarios.scenario import beside, warn_of_degrees, with_positions
 from cellbeam.scenarios.schema import BaseStation, ScenarioFile, User
 from testbed.studies.grid import Place, checked_grid, checked_values, place_of, with_values
-from testbed.studies.running import Run, Using
+from testbed.studies.methods import KEY as METHOD
+from testbed.studies.methods import Method, methods_of
+from testbed.studies.running import MEASURES, SUM_RATE, Run, Using
 
 SweepSource = Problem | Sequence[Problem] | str | PathLike[str]
 
@@ -46,6 +48,7 @@ class Point:
     file: ScenarioFile
     stored: _Stored | None
     tol: float | None
+    method: Method | None
 
     @property
     def is_max_min(self) -> bool:
@@ -54,6 +57,8 @@ class Point:
     @property
     def result_column(self) -> str:
         """What its objective asks for."""
+        if self.file.network.objective == "sum-rate":
+            return SUM_RATE
         return "target_margin_db" if self.is_max_min else "total_power_w"
 
 
@@ -75,6 +80,12 @@ class Plan:
         return {point.result_column for point in self.points}
 
     @property
+    def measures(self) -> list[str]:
+        """A sweep that earlier releases could run keeps their columns, and so their tables."""
+        has_rate = self.points[0].method is not None or SUM_RATE in self.result_columns
+        return [name for name in MEASURES if has_rate or name != SUM_RATE]
+
+    @property
     def run_count(self) -> int:
         return self.drops * len(self.points)
 
@@ -84,7 +95,7 @@ class Plan:
             for number, point in enumerate(self.points):
                 if not is_done(drop, number):
                     stored = point.stored.problem(drop) if point.stored else None
-                    how = self.using, point.tol, self.timeout_s
+                    how = self.using, point.tol, self.timeout_s, point.method
                     yield Run(self.source, drop, number, point.file, stored, *how)
 
 
@@ -122,12 +133,19 @@ def planned(
         raise InputError(f"using: must be 'solve' or 'simulate', not {using!r}")
     grid = checked_grid(vary)
     fixed = {key: checked_values(key, [value])[0] for key, value in settings.items()}
-    places = _places([*grid, *fixed], using)
+    if METHOD in fixed:
+        if METHOD in grid:
+            raise InputError(f"{METHOD}: is given twice")
+        grid[METHOD] = [fixed.pop(METHOD)]
+    methods = methods_of(grid.get(METHOD, ()))
+    if methods:
+        grid[METHOD] = list(methods)
+    places = _places([key for key in (*grid, *fixed) if key != METHOD], using)
     name, data, folder, stores = _opened(source, files)
     points, positions = [], _Positions(folder)
     for combination in itertools.product(*grid.values()):
         values = dict(zip(grid, combination, strict=True))
-        changes = {places[key]: value for key, value in (values | fixed).items()}
+        changes = {place: (values | fixed)[key] for key, place in places.items()}
         label = ", ".join(f"{key}={value}" for key, value in values.items()) or name
         file = validate(ScenarioFile, with_values(data, changes), label)
         with naming(name):
@@ -135,7 +153,10 @@ def planned(
             if file.problem is not None and file.problem not in stores:
                 stores[file.problem] = _from_file(beside(folder, "problem", file.problem), files)
         tol = file.network.tol if ("network", "tol") in changes else None
-        points.append(Point(values, file, stores.get(file.problem or ""), tol))
+        method = methods[str(values[METHOD])] if methods else None
+        if method and not method.is_ours:
+            _require_comparable(method, file, using)
+        points.append(Point(values, file, stores.get(file.problem or ""), tol, method))
     warn_of_degrees(points[0].file, name)
     drops = _drop_count(drops, points)
     if using == "solve" and drops > 1 and not any(map(_is_random, points)):
@@ -143,6 +164,20 @@ def planned(
             "warning: nothing in %s is random, so every drop is the same", printable(name)
         )
     return Plan(name, points, drops, using, fixed, timeout_s)
+
+
+def _require_comparable(method: Method, file: ScenarioFile, using: Using) -> None:
+    """Its rows would otherwise bear settings that played no part in them."""
+    for is_asked, setting in (
+        (using == "simulate", "--using simulate"),
+        (file.network.admit, "admit"),
+        (file.network.association == "best", "association"),
+    ):
+        if is_asked:
+            cause = (
+                f"{METHOD} {method.label}: is worked out centrally, for every user at its own BS"
+            )
+            raise InputError(printable(f"{cause}; leave out {setting}"))
 
 
 def _places(keys: list[str], using: Using) -> dict[str, Place]:
@@ -200,6 +235,8 @@ def _digest(problems: Sequence[Problem]) -> str:
             digest.update(repr((key, array.shape)).encode() + array.tobytes())
         if each.allowed_bs is not None:
             digest.update(b"allowed_bs" + each.allowed_bs.tobytes())
+        if each.rate_weights is not None:
+            digest.update(b"rate_weights" + each.rate_weights.tobytes())
         for link, matrix in each.to_links().items():
             digest.update(repr(link).encode() + matrix.tobytes())
     return digest.hexdigest()

@@ -1,5 +1,6 @@
 """A sweep's `--report`: the mean with its band, the share of feasible drops, and a CDF."""
 
+from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,13 +15,16 @@ from cellbeam.errors import printable
 from cellbeam.files.atomic import replacing
 from cellbeam.files.validation import naming
 from testbed.figures import style
+from testbed.studies.methods import KEY as METHOD
 from testbed.studies.plan import Plan
-from testbed.studies.running import ANSWERED
+from testbed.studies.running import ANSWERED, SUM_RATE
 from testbed.studies.table import read_rows
 
 _BACKING = {"color": "white", "alpha": 0.8, "pad": 0.5}
 _MAX_CURVES = 10  # in a legend, and in the CDF
 _MAX_COUNTED = 24  # with more points, there is no room to say how many drops each covers
+_MARKERS = "osD^vP<X>*"  # so that methods can be told apart in print
+_AXIS_LABELS = {"snr_db": "SNR (dB)", SUM_RATE: "sum rate (bit/s/Hz)"}
 
 
 class _Samples(NamedTuple):
@@ -34,29 +38,52 @@ def write_report(table: Path, plan: Plan, column: str, path: Path) -> None:
 
 
 def report_figure(table: Path, plan: Plan, column: str) -> Figure:
-    """The first key with several values is the x axis, and the others give one curve each."""
-    samples, figure = _samples(table, plan, column), Figure(figsize=(13.3, 4.6))
-    mean, share, cdf = figure.subplots(1, 3)
+    """The first key with several values is the x axis, and the others give one curve each.
+
+    Methods are the x axis only if nothing else varies.
+    """
+    samples = _samples(table, plan, column)
+    # Sum-rate has no targets to meet, and its figure is the mean alone.
+    is_alone = plan.result_columns == {SUM_RATE}
+    figure = Figure(figsize=(6.8, 4.8) if is_alone else (13.3, 4.6))
+    mean, *others = figure.subplots(1, 1 if is_alone else 3, squeeze=False)[0]
     varied = [key for key in plan.keys if len({str(p.values[key]) for p in plan.points}) > 1]
+    varied.sort(key=lambda key: key == METHOD)
     labels = [
-        [f"{key} = {point.values[key]}" for key in varied] or ["all drops"] for point in plan.points
+        [_label(key, point.values[key]) for key in varied] or ["all drops"] for point in plan.points
     ]
     curves: dict[str, list[int]] = {}
     for number, parts in enumerate(labels):
         curves.setdefault(", ".join(parts[1:]), []).append(number)
     first_curve = [plan.points[number] for number in next(iter(curves.values()))]
-    x = _x_axis([point.values[varied[0]] if varied else "" for point in first_curve], mean, share)
-    for label, numbers in curves.items():
+    ticks = [point.values[varied[0]] if varied else "" for point in first_curve]
+    x = _x_axis(ticks, mean, *others[:1])
+    markers = cycle(_MARKERS if METHOD in varied else "o")
+    for (label, numbers), marker in zip(curves.items(), markers, strict=False):
         in_order = np.array(numbers)[x.argsort()]
-        _draw_mean(mean, np.sort(x), samples.values[in_order], label, len(plan.points))
-        shares = 100 * samples.is_feasible[in_order].mean(axis=1)
-        share.plot(np.sort(x), shares, "o-", clip_on=False)
-    _draw_cdf(cdf, samples.values, [", ".join(parts) for parts in labels])
+        _draw_mean(mean, np.sort(x), samples.values[in_order], label, marker, len(plan.points))
+        for share in others[:1]:
+            shares = 100 * samples.is_feasible[in_order].mean(axis=1)
+            share.plot(np.sort(x), shares, f"{marker}-", clip_on=False)
 
-    x_label = _drawable(varied[0]) if varied else ""
+    x_label = _drawable(_AXIS_LABELS.get(varied[0], varied[0])) if varied else ""
     mean.set(
-        title="Mean and 95 % band, over\nthe drops with an answer", xlabel=x_label, ylabel=column
+        title="Mean and 95 % band, over" + (" " if is_alone else "\n") + "the drops with an answer",
+        xlabel=x_label,
+        ylabel=_AXIS_LABELS.get(column, column),
     )
+    if 1 < len(curves) <= _MAX_CURVES:
+        if METHOD in varied and others:  # their names would cover a narrow panel
+            figure.legend(handles=list(mean.lines), loc="outside lower center", ncols=5)
+        else:
+            mean.legend()
+    figure.suptitle(_drawable(f"{plan.source}: {plan.drops:,} drops, using {plan.using}"))
+    if is_alone:
+        mean.margins(0.03, 0.05)
+        return figure
+
+    share, cdf = others
+    _draw_cdf(cdf, samples.values, [", ".join(parts) for parts in labels])
     share.set(
         title="Feasible drops:\nevery target is met", xlabel=x_label, ylabel="%", ylim=(0, 104)
     )
@@ -68,13 +95,14 @@ def report_figure(table: Path, plan: Plan, column: str) -> Figure:
     )
     known = samples.values[np.isfinite(samples.values)]
     is_wide = known.size and known.min() > 0 and known.max() > 30 * known.min()
-    if is_wide and not column.endswith("_db"):
+    if is_wide and not column.endswith(("_db", SUM_RATE)):
         mean.set_yscale("log")
         cdf.set_xscale("log")
-    if 1 < len(curves) <= _MAX_CURVES:
-        mean.legend()
-    figure.suptitle(_drawable(f"{plan.source}: {plan.drops:,} drops, using {plan.using}"))
     return figure
+
+
+def _label(key: str, value: object) -> str:
+    return str(value) if key == METHOD else f"{key} = {value}"
 
 
 def mean_with_band(values: Floats) -> tuple[float, float, float]:
@@ -109,9 +137,15 @@ def _x_axis(values: list[object], *panels: Axes) -> Floats:
     return np.arange(len(values), dtype=np.float64)
 
 
-def _draw_mean(axes: Axes, x: Floats, values: Floats, label: str, point_count: int) -> None:
+def _draw_mean(
+    axes: Axes, x: Floats, values: Floats, label: str, marker: str, point_count: int
+) -> None:
     means, lows, highs = np.array([mean_with_band(row) for row in values]).T
-    (line,) = axes.plot(x, means, "o-", label=_drawable(label))
+    if label and not np.isfinite(means).any():
+        label += " (no answer)"
+    if label.startswith("_"):  # matplotlib would leave it out of the legend
+        label = f" {label}"
+    (line,) = axes.plot(x, means, f"{marker}-", label=_drawable(label))
     axes.fill_between(x, lows, highs, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.vlines(x, lows, highs, color=line.get_color(), linewidth=1)
     axes.margins(0.14, 0.1)

@@ -10,12 +10,16 @@ from rich.text import Text
 
 from cellbeam.errors import printable
 from testbed.studies.plan import Plan
-from testbed.studies.running import ANSWERED, STATUSES
+from testbed.studies.running import ANSWERED, STATUSES, SUM_RATE
 from testbed.studies.table import read_rows
 
-_MAX_POINTS = 40
+_MAX_POINTS = 60
 _WIDTH = 200
-_HEADINGS = {"total_power_w": "mean power (W)", "target_margin_db": "mean margin (dB)"}
+_HEADINGS = {
+    "total_power_w": "mean power (W)",
+    "target_margin_db": "mean margin (dB)",
+    SUM_RATE: "mean sum rate (bit/s/Hz)",
+}
 
 
 @dataclass
@@ -35,7 +39,8 @@ def tallies(path: Path, plan: Plan) -> list[Tally]:
             tally.result_sum += float(result)
             tally.result_count += 1
         if row["status"] == "failed" and not tally.first_failure:
-            tally.first_failure = f"drop {row['drop']}: {row['reason']}"
+            of_method = f" of {point.method.label}" if point.method else ""
+            tally.first_failure = f"drop {row['drop']}{of_method}: {row['reason']}"
     return found
 
 

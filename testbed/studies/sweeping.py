@@ -18,7 +18,7 @@ from testbed.output.result_files import require_drawable
 from testbed.runners.dask_workers import DaskWorkers
 from testbed.runners.workers import LocalWorkers, WorkerDied, run_all
 from testbed.studies.plan import Plan, SweepSource, planned
-from testbed.studies.running import MEASURES, Using, failed, measure
+from testbed.studies.running import MEASURES, SUM_RATE, Using, failed, measure
 from testbed.studies.table import IfOther, Table, read_rows
 
 _MAX_BATCH = 64
@@ -55,11 +55,13 @@ def sweep(
         source: a scenario or a built-in one's name, whose drop d has `seed = d`; a file of draws,
             or a list of `cellbeam.Problem`s; or one problem.
         vary: the values of each scenario key or setting, such as `{"antennas": [4, 8]}`.
+            "method" takes "cellbeam", baselines such as "zf", and functions of a `Problem` that
+            return beams `[U, N]`, or `(beams, power_w)`.
         drops: how many. By default all the draws, where there are any.
         using: "solve" or "simulate".
         out: a `.csv` file that keeps each row, so that the same call goes on where it stopped.
         report: a `.png`, `.pdf` or `.svg` file, which shows the column `plot`: by default
-            `total_power_w`, or with max-min `target_margin_db`.
+            `total_power_w`, or `target_margin_db` or `sum_rate_bps_hz` if that is the objective.
         workers: how many processes. By default one for each core.
         scheduler: a Dask scheduler's address, to use its workers instead.
         timeout_s: virtual seconds for each simulation.
@@ -82,6 +84,7 @@ def sweep(
             out = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "sweep.csv"
         drawing = None if report is None else Path(report)
         require_report(drawing, plot)
+        require_column(plan, plot)
         fill(Path(out), plan, workers, scheduler, if_other(extend, overwrite))
         draw(Path(out), plan, None if plot is _USUAL_PLOT else plot, drawing)
         return _columns(Path(out), plan)
@@ -98,6 +101,11 @@ def require_report(path: Path | None, column: str | None) -> None:
         raise InputError(f"plot: must be one of {', '.join(_NUMBERS)}, not {column!r}")
     if path is not None:
         require_drawable(path)
+
+
+def require_column(plan: Plan, column: str | None) -> None:
+    if column == SUM_RATE and column not in plan.measures:
+        raise InputError(f"plot: {column} needs the objective sum-rate, or methods to compare")
 
 
 def fill(path: Path, plan: Plan, count: int | None, scheduler: str | None, other: IfOther) -> int:
@@ -127,7 +135,7 @@ def draw(table: Path, plan: Plan, column: str | None, path: Path | None) -> None
 
 
 def _columns(path: Path, plan: Plan) -> dict[str, NDArray[Any]]:
-    cells: dict[str, list[str]] = {name: [] for name in MEASURES}
+    cells: dict[str, list[str]] = {name: [] for name in plan.measures}
     for row in read_rows(path):
         for name, column in cells.items():
             column.append(row[name])

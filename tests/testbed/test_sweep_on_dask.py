@@ -113,3 +113,16 @@ def test_a_missing_extra(monkeypatch):
 def test_a_malformed_address_gives_one_line(address):
     done = cellbeam(*SWEEP, "--out", "t.csv", "--scheduler", address)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
+
+
+def test_a_file_of_methods_reaches_workers_that_cannot_see_it(start):
+    Path("own.py").write_text(
+        "import numpy as np\ndef flat(problem):\n    return np.ones((problem.user_count, 4))\n"
+    )
+    (cluster := Cluster(start)).add_workers(1)
+    words = "sweep", "iid", "--objective", "sum-rate", "--drops", 3
+    words += "--vary", "method=zf,own.py:flat"
+    assert cellbeam_here(*words, "--out", "t.csv", "--scheduler", cluster.address).code == 0
+    assert cellbeam_here(*words, "--out", "local.csv", "--workers", 1).code == 0
+    assert Path("t.csv").read_text().count(",feasible,") == 6
+    assert Path("t.csv").read_bytes() == Path("local.csv").read_bytes()
