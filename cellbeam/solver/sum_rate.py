@@ -14,18 +14,24 @@ from cellbeam.solver.answers import uses
 from cellbeam.solver.loads import bounds_w, loaded
 from cellbeam.solver.progress import Progress, silent
 from cellbeam.solver.sum_rate_model import RateModel
-from cellbeam.solver.sum_rate_powers import Beamed, Designs, first_designs, with_best_powers
+from cellbeam.solver.sum_rate_powers import (
+    STEPS_PER_CHECK,
+    Beamed,
+    Designs,
+    are_settled,
+    first_designs,
+    with_best_powers,
+)
 
-_MAX_ROUNDS = 400
-_PATIENCE = 3  # rounds over which progress is judged
-_SETTLED = 1e-5  # relative change of the sum rate
+_MAX_CHECKS = 150
 
 
 def best_powers(problem: Problem, beams: Complexes) -> Floats:
     """`[U]`: the best powers found for these unit beams `[U, N]`. Raises InputError."""
     model = RateModel(problem)
-    found = with_best_powers(model, first_designs(model, beams[None]))
-    return _trimmed(problem, beams, found.power_w[found.rates.argmax()])
+    starts = first_designs(model, beams[None])
+    found = with_best_powers(model, starts, np.arange(len(starts.rates))[None]).best()
+    return _trimmed(problem, beams, found.power_w[0])
 
 
 def highest_sum_rate(problem: Problem, progress: Progress = silent) -> Result:
@@ -35,30 +41,48 @@ def highest_sum_rate(problem: Problem, progress: Progress = silent) -> Result:
         with suppress(InputError):  # zero forcing may not exist
             baselines.append(baseline_beams(problem, method))
     starts = first_designs(model, np.array(baselines))
+    rivals = np.arange(len(starts.rates)).reshape(-1, len(baselines)).T
+    baseline = with_best_powers(model, starts, rivals).best()
     found = _climbed(model, starts, progress)
-    found = with_best_powers(model, starts.and_also(found.best()))
-    return _result(model, found.best())
+    if baseline.rates[0] > found.rates[0]:
+        found = _climbed(model, baseline, progress)
+    if problem.constraints:  # beams that still turn a little leave some of these limits unused
+        filled = with_best_powers(model, found, np.zeros((1, 1), np.intp))
+        found = found._replace(power_w=filled.power_w)
+    return _result(model, found)
 
 
 def _climbed(model: RateModel, starts: Designs, progress: Progress) -> Designs:
-    """Alternate the priced beam step with the power step. Gives the best that each start met."""
-    weights, best, (_, beams, power_w, prices) = model.weights, starts, starts
-    beamed, history = Beamed.of(model, beams), [starts.rates]
-    for _ in range(_MAX_ROUNDS):
-        beams = model.best_beams(beamed.duals(weights, power_w), prices)
-        beamed = Beamed.of(model, beams)
-        follow = bool(model.problem.constraints)
-        power_w, prices = beamed.step(weights, power_w, prices, beams_follow=follow)
-        rates, kept_w = beamed.scored(weights, power_w)
-        best = best.or_better(Designs(rates, beams, kept_w, prices))
-        history.append(rates)
-        progress(f"the sum rate is {_bps_hz(model, best.rates.max()):.6g} bit/s/Hz so far")
-        if len(history) > _PATIENCE:
-            change = np.abs(rates - history[-1 - _PATIENCE])
-            # A start that trails by more than it could gain at this pace is not waited for.
-            if (change <= np.maximum(_SETTLED * rates, 0.02 * (best.rates.max() - rates))).all():
-                break
+    """Alternate the priced beam step with the power step. Gives the best design that it met."""
+    weights, best, (rates, beams, power_w, prices) = model.weights, starts.best(), starts
+    beamed, follow = Beamed.of(model, beams), bool(model.problem.constraints)
+    power_w = beamed.revived(power_w)
+    for _ in range(_MAX_CHECKS):
+        for _ in range(STEPS_PER_CHECK):
+            duals = beamed.duals(weights, power_w)
+            if follow:
+                prices = _in_scale(prices, duals)
+            beams = model.best_beams(duals, prices)
+            beamed = Beamed.of(model, beams)
+            power_w, prices = beamed.step(weights, power_w, prices, beams_follow=follow)
+        before, (rates, kept_w) = rates, beamed.scored(weights, power_w)
+        if rates.max() >= best.rates[0]:
+            best = Designs(rates, beams, kept_w, prices).best()
+        progress(f"the sum rate is {_bps_hz(model, best.rates[0]):.6g} bit/s/Hz so far")
+        if not (going := ~are_settled(before, rates, best.rates)).any():
+            break
+        beamed = Beamed._make(each[going] for each in beamed)
+        rates, power_w, prices = rates[going], power_w[going], prices[going]
     return best
+
+
+def _in_scale(prices: Floats, duals: Floats) -> Floats:
+    """The two sums agree at any stationary point, so keep them within a factor of two.
+
+    Beams can dodge a limit at any level of prices, which would then never rise to that of the rate.
+    """
+    ratios = (duals.sum(axis=1) + 1e-200) / prices.sum(axis=1)
+    return np.asarray(prices * (ratios / ratios.clip(0.5, 2.0))[:, None])
 
 
 def _result(model: RateModel, found: Designs) -> Result:

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats
+from cellbeam.arrays import Complexes, Floats, Indices, Mask
 from cellbeam.solver.sum_rate_model import RateModel
 
 _GIVE = (
@@ -14,8 +14,10 @@ _FALL = 0.02  # in one step, a power falls to no less than this share
 _PRICE_STEP = 10.0
 _LEAST = 1e-12  # of a power or a price, relative to its natural size
 _SILENT = 1e-6
-_MAX_STEPS = 100
-_SETTLED = 1e-6  # relative change of the sum rate
+STEPS_PER_CHECK = 3
+_MAX_CHECKS = 40
+_SETTLED = 1e-5  # relative change of the sum rate between checks
+_CATCHING_UP = 0.02  # the share of its distance from the best that a design must gain meanwhile
 
 
 class Beamed(NamedTuple):
@@ -38,6 +40,10 @@ class Beamed(NamedTuple):
     def heard(self, power_w: Floats) -> tuple[Floats, Floats]:
         """Each user's signal, and its interference plus noise."""
         return self.own * power_w, 1 + _times(self.cross, power_w)
+
+    def revived(self, power_w: Floats) -> Floats:
+        """A step needs every power above zero."""
+        return np.maximum(power_w, _LEAST * self.faint_w)
 
     def within_limits(self, power_w: Floats) -> Floats:
         """Each beam is scaled back by the worst of the limits that it loads."""
@@ -87,7 +93,7 @@ class Beamed(NamedTuple):
         pull = gradient + _through(stiffness * room, self.loads)
         change_w = np.asarray(np.linalg.solve(bend, pull[:, :, None])[:, :, 0], np.float64)
         rise = 1 + (_times(self.loads, change_w) - room) / give
-        least_w = np.maximum(_FALL * power_w, _LEAST * self.faint_w)
+        least_w = self.revived(_FALL * power_w)
         return (
             np.minimum(np.maximum(power_w + change_w, least_w), 2 * self.most_w),
             _floored(prices * np.minimum(np.maximum(rise, 1 / _PRICE_STEP), _PRICE_STEP)),
@@ -103,44 +109,48 @@ class Designs(NamedTuple):
     def best(self) -> "Designs":
         return Designs._make(each[self.rates.argmax(), None] for each in self)
 
-    def or_better(self, others: "Designs") -> "Designs":
-        better, kept = others.rates > self.rates, Designs._make(each.copy() for each in self)
-        for mine, theirs in zip(kept, others, strict=True):
-            mine[better] = theirs[better]
-        return kept
-
-    def and_also(self, more: "Designs") -> "Designs":
-        return Designs._make(map(np.concatenate, zip(self, more, strict=True)))
-
 
 def first_designs(model: RateModel, beams: Complexes) -> Designs:
-    """Three for each of S sets of beams: all users on, the best of each cell, and the best."""
+    """For S sets of beams: S with all users on, S with the best alone, S with each cell's best."""
     beamed, weights = Beamed.of(model, beams), model.weights
     alone = weights * np.log1p(beamed.own * beamed.most_w)
-    rivals = (alone[:, None] * (model.owner[:, None] == model.owner)).argmax(axis=2)
     users = np.arange(len(weights))
-    chosen = [np.ones(alone.shape, bool), rivals == users, alone.argmax(axis=1)[:, None] == users]
+    chosen = [np.ones(alone.shape, bool), alone.argmax(axis=1)[:, None] == users]
+    if len(model.stations) > 1:
+        is_mate = model.owner[:, None] == model.owner
+        chosen.append((alone[:, None] * is_mate).argmax(axis=2) == users)
     beamed = Beamed._make(np.concatenate([each] * len(chosen)) for each in beamed)
-    off_w = _LEAST * beamed.faint_w
-    power_w = beamed.within_limits(np.where(np.concatenate(chosen), beamed.most_w, off_w))
+    power_w = beamed.within_limits(beamed.revived(np.concatenate(chosen) * beamed.most_w))
     rates = beamed.scored(weights, power_w)[0]
     prices = beamed.first_prices(weights, power_w)
     return Designs(rates, np.concatenate([beams] * len(chosen)), power_w, prices)
 
 
-def with_best_powers(model: RateModel, designs: Designs) -> Designs:
-    """The best that each design meets on its way, with its beams fixed."""
+def with_best_powers(model: RateModel, designs: Designs, rivals: Indices) -> Designs:
+    """The best that each design meets on its way, with its beams fixed.
+
+    Each row of `rivals` lists designs of which only the best is wanted. A row takes the same steps
+    whatever other rows there are, and no fewer for them, so it never ends lower.
+    """
     beamed, weights = Beamed.of(model, designs.beams), model.weights
-    power_w, prices = np.maximum(designs.power_w, _LEAST * beamed.faint_w), designs.prices
-    rates, best_w = beamed.scored(weights, power_w)
-    best = rates
-    for _ in range(_MAX_STEPS):
-        power_w, prices = beamed.step(weights, power_w, prices)
+    power_w, prices = beamed.revived(designs.power_w), designs.prices
+    best, best_w = beamed.scored(weights, power_w)
+    rates, is_done = best, np.zeros(len(rivals), bool)
+    for _ in range(_MAX_CHECKS):
+        for _ in range(STEPS_PER_CHECK):
+            power_w, prices = beamed.step(weights, power_w, prices)
         before, (rates, kept_w) = rates, beamed.scored(weights, power_w)
         best_w, best = np.where((rates > best)[:, None], kept_w, best_w), np.maximum(rates, best)
-        if (np.abs(rates - before) <= _SETTLED * rates).all():
+        is_done |= are_settled(before[rivals], rates[rivals], best[rivals]).all(axis=1)
+        if is_done.all():
             break
     return Designs(best, designs.beams, best_w, prices)
+
+
+def are_settled(before: Floats, rates: Floats, best: Floats) -> Mask:
+    """Which of the rivals on the last axis are at rest, or too slow to catch up with the best."""
+    behind = best.max(axis=-1, keepdims=True) - rates
+    return np.asarray(np.abs(rates - before) <= np.maximum(_SETTLED * rates, _CATCHING_UP * behind))
 
 
 def _floored(prices: Floats) -> Floats:
