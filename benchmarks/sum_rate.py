@@ -1,6 +1,6 @@
 """Sum rate against converged WMMSE, the baselines and a grid search.
 
-`python -m benchmarks.sum_rate [DROPS]` takes 100 drops for each row unless told otherwise.
+`python -m benchmarks.sum_rate [DROPS [FIELD_DROPS]]` takes 100 of each unless told otherwise.
 """
 
 import sys
@@ -33,17 +33,17 @@ def drawn(problem: Problem, roots, rng):
     return channels / np.sqrt(problem.noise_w)[:, None], problem.serving_bs, FIELD_CAP_W
 
 
-def settings():
-    """Each one's name, how to draw it, and whether its speed has a target."""
+def settings(drops, field_drops):
+    """Each one's name, how to draw it, how often, and whether its speed has a target."""
     for cells, antennas, users in (1, 4, 4), (1, 8, 4), (7, 4, 2):
         for snr_db in SNRS_DB:
             name = f"{cells} BS, {antennas} × {users}, {snr_db} dB"
-            yield name, partial(iid, cells, antennas, users, snr_db), snr_db >= 20
+            yield name, partial(iid, cells, antennas, users, snr_db), drops, snr_db >= 20
     for name in ("etoile", "uma21"):
         if (path := SHARED / "field" / f"{name}.npz").exists():
             values, vectors = np.linalg.eigh((problem := load(path)).R)
             roots = vectors * np.sqrt(values.clip(min=0))[..., None, :]
-            yield name, partial(drawn, problem, roots), True
+            yield name, partial(drawn, problem, roots), field_drops, True
 
 
 def timed(function, *arguments, **options):
@@ -71,11 +71,11 @@ def one_drop(channels, serving_bs, cap_w):
     return ours, peer, baseline, steps, 1e3 * ours_s, 1e3 * peer_s
 
 
-def main(drops):
+def main(drops=100, field_drops=100):
     print("| Setting | Cellbeam | WMMSE | Best baseline | WMMSE steps | Our ms | WMMSE ms |")
     print("|---" * 7 + "|")
-    for name, draw, is_timed in settings():
-        rows = [one_drop(*draw(np.random.default_rng(seed))) for seed in range(drops)]
+    for name, draw, count, is_timed in settings(drops, field_drops):
+        rows = [one_drop(*draw(np.random.default_rng(seed))) for seed in range(count)]
         ours, peer, *_, ours_ms, peer_ms = means = np.mean(rows, axis=0)
         print(f"| {name} | {' | '.join(f'{each:.4g}' for each in means)} |", flush=True)
         yield Verdict(f"{name}, rate", f"{ours / peer - 1:+.2%}", "-0.5%", ours >= 0.995 * peer)
@@ -94,4 +94,4 @@ def main(drops):
 
 
 if __name__ == "__main__":
-    sys.exit(conclude(main(int(sys.argv[1]) if sys.argv[1:] else 100)))
+    sys.exit(conclude(main(*map(int, sys.argv[1:]))))

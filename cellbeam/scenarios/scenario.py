@@ -89,6 +89,9 @@ def build_scenario(
         stored = stored or read_problem(beside(folder, "problem", file.problem))
         problem, model = _overridden(stored, file), None
     problem = with_stated_limits(problem, file, channel)
+    if file.rate_weights is not None:
+        weights = _each(file, "rate_weights", (), problem.user_count, "user")
+        problem = derived(problem, rate_weights=weights)
     if channel.is_drawn:
         problem = faded(problem, channel, file.seed, _positions_m(file.protected))
     events = Timeline(problem, file.event, model).events

@@ -24,6 +24,7 @@ CapW = Annotated[Watts, _OR_NO_CAP]
 CapDbm = Annotated[Dbm, _OR_NO_CAP]
 Group = Annotated[int, Field(ge=-1, lt=limits.MAX_ANTENNAS)]
 RateTarget = Annotated[float, Field(ge=limits.MIN_RATE_BPS_HZ, le=limits.MAX_RATE_BPS_HZ)]
+RateWeight = Annotated[float, Field(ge=0, le=limits.MAX_LEVEL)]
 UserCount = Annotated[int, Field(ge=0, le=limits.MAX_USERS)]
 
 
@@ -137,6 +138,7 @@ class ScenarioFile(_Levels):
 
     sinr_target_db: TargetDb | list[TargetDb] = -10.0
     rate_target_bps_hz: RateTarget | list[RateTarget] | None = None
+    rate_weights: RateWeight | list[RateWeight] | None = None
     noise_w: Watts | list[Watts] = 1e-12
     noise_dbm: Dbm | list[Dbm] | None = None
     max_power_w: CapW | list[CapW] | None = None

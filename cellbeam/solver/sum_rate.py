@@ -7,6 +7,7 @@ import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats, to_db
 from cellbeam.baselines.beams import METHODS, baseline_beams
+from cellbeam.engine.prices import Damping
 from cellbeam.errors import InputError
 from cellbeam.problem import Problem
 from cellbeam.result import Result
@@ -24,6 +25,7 @@ from cellbeam.solver.sum_rate_powers import (
 )
 
 _MAX_CHECKS = 150
+_LONGEST_STEP = 8.0
 
 
 def best_powers(problem: Problem, beams: Complexes) -> Floats:
@@ -56,7 +58,7 @@ def _climbed(model: RateModel, starts: Designs, progress: Progress) -> Designs:
     """Alternate the priced beam step with the power step. Gives the best design that it met."""
     weights, best, (rates, beams, power_w, prices) = model.weights, starts.best(), starts
     beamed, follow = Beamed.of(model, beams), bool(model.problem.constraints)
-    power_w = beamed.revived(power_w)
+    power_w, damping = beamed.revived(power_w), Damping(np.ones(prices.shape), 0 * prices)
     for _ in range(_MAX_CHECKS):
         for _ in range(STEPS_PER_CHECK):
             duals = beamed.duals(weights, power_w)
@@ -64,14 +66,23 @@ def _climbed(model: RateModel, starts: Designs, progress: Progress) -> Designs:
                 prices = _in_scale(prices, duals)
             beams = model.best_beams(duals, prices)
             beamed = Beamed.of(model, beams)
-            power_w, prices = beamed.step(weights, power_w, prices, beams_follow=follow)
+            power_w, stepped = beamed.step(weights, power_w, prices, beams_follow=follow)
+            if follow:  # beams may turn far less than the step allows for
+                damping = damping.after(np.log(stepped / prices), _LONGEST_STEP)
+                rises = damping.last.clip(min=0.0)
+                stepped *= np.exp(rises * (damping.shares.clip(min=1.0) - 1)).clip(max=10.0)
+            prices = stepped
         before, (rates, kept_w) = rates, beamed.scored(weights, power_w)
         if rates.max() >= best.rates[0]:
             best = Designs(rates, beams, kept_w, prices).best()
         progress(f"the sum rate is {_bps_hz(model, best.rates[0]):.6g} bit/s/Hz so far")
-        if not (going := ~are_settled(before, rates, best.rates)).any():
+        going = ~are_settled(before, rates, best.rates)
+        # The rate can stand still while the price of an exceeded limit is on its way up.
+        going |= (beamed.shares(power_w).max(axis=1) > 1.01) & (rates > 0.5 * best.rates)
+        if not going.any():
             break
         beamed = Beamed._make(each[going] for each in beamed)
+        damping = Damping._make(each[going] for each in damping)
         rates, power_w, prices = rates[going], power_w[going], prices[going]
     return best
 
@@ -92,7 +103,7 @@ def _result(model: RateModel, found: Designs) -> Result:
     signal, noise = beamed.heard(power_w[None])
     sinr, unit = (signal / noise)[0], _bps_hz(model, 1.0)
     # A limit with room has no price, though the search only brings it close to zero.
-    charged = unit * found.prices[0] * (beamed.loads[0] @ power_w > 0.99)
+    charged = unit * found.prices[0] * (beamed.shares(power_w[None])[0] > 0.99)
     prices = np.append(np.zeros(problem.bs_count), charged[first:] / problem.constraints.bounds_w)
     prices[model.stations] = charged[:first] / model.caps_w
     return Result(

@@ -41,13 +41,17 @@ class Beamed(NamedTuple):
         """Each user's signal, and its interference plus noise."""
         return self.own * power_w, 1 + _times(self.cross, power_w)
 
+    def shares(self, power_w: Floats) -> Floats:
+        """`[S, L]`: how much of each limit these powers use."""
+        return _times(self.loads, power_w)
+
     def revived(self, power_w: Floats) -> Floats:
         """A step needs every power above zero."""
         return np.maximum(power_w, _LEAST * self.faint_w)
 
     def within_limits(self, power_w: Floats) -> Floats:
         """Each beam is scaled back by the worst of the limits that it loads."""
-        excess = (_times(self.loads, power_w)[:, :, None] * (self.loads > 0)).max(axis=1)
+        excess = (self.shares(power_w)[:, :, None] * (self.loads > 0)).max(axis=1)
         return np.asarray(power_w / np.maximum(excess, 1.0))
 
     def scored(self, weights: Floats, power_w: Floats) -> tuple[Floats, Floats]:
@@ -79,7 +83,7 @@ class Beamed(NamedTuple):
         signal, noise = self.heard(power_w)
         slopes, costs = weights / (noise + signal), _through(prices, self.loads)
         gradient = slopes * self.own - _through(slopes * signal / noise, self.cross) - costs
-        room = 1 - _times(self.loads, power_w)
+        room = 1 - self.shares(power_w)
         give = np.maximum(room, 0.0) + _GIVE
         if beams_follow:
             others = 1 - prices[:, :, None] * self.loads / costs[:, None]

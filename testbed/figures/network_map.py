@@ -16,6 +16,7 @@ from testbed.figures.style import BLUE, INK, RED, SOFT, can_draw
 _MOVED = "the BS that a user moved from"
 _MARKS: dict[UserState, tuple[str, dict[str, Any]]] = {
     "met": ("user on target", {"marker": "o", "edgecolors": "white"}),
+    "served": ("user served", {"marker": "o", "edgecolors": "white"}),
     "short": ("short of its target", {"marker": "v", "c": RED, "edgecolors": "white"}),
     "unserved": ("left out", {"marker": "o", "c": "white", "edgecolors": INK}),
 }

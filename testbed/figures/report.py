@@ -62,6 +62,10 @@ def report_figure(outcome: Outcome, history: History) -> Figure:
         power, duals, sinr = right.subplots(3)
         _draw_history(power, duals, history, outcome)
         _draw_sinr(sinr, scene, outcome)
+    elif result.sum_rate_bps_hz is not None:
+        power, rates = right.subplots(2)
+        _draw_each_user(power, result.power_w, outcome, "Each user's power", "power (W)")
+        _draw_rates(rates, outcome)
     elif result.power_w.any():
         power, duals, sinr = right.subplots(3)
         _draw_each_user(power, result.power_w, outcome, "Each user's power", "power (W)")
@@ -111,6 +115,13 @@ def _draw_each_user(axes: Axes, values: Floats, outcome: Outcome, title: str, la
     axes.scatter(shown, values[shown], s=area, c=colours[shown], lw=0, clip_on=False)
     axes.set(title=title, ylabel=label)
     _fit_y(axes, values)
+    _users_across(axes, outcome)
+
+
+def _draw_rates(axes: Axes, outcome: Outcome) -> None:
+    colours = np.array(cell_colours(outcome.problem.bs_count))[outcome.result.serving_bs]
+    axes.bar(range(len(colours)), outcome.rates_bps_hz, color=colours)
+    axes.set(title="Each user's rate", ylabel="rate (bit/s/Hz)")
     _users_across(axes, outcome)
 
 

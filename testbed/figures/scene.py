@@ -12,7 +12,7 @@ from cellbeam.problem import Problem
 from testbed.figures.ground import Ground
 from testbed.judging.outcome import Outcome
 
-UserState = Literal["met", "short", "unserved", "unknown", "absent"]
+UserState = Literal["met", "short", "served", "unserved", "unknown", "absent"]
 
 CELL_COLOURS = (
     *("#2563c9", "#9346c8", "#0e8fa3", "#cc4f9a"),
@@ -87,6 +87,8 @@ def user_states(outcome: Outcome, silent_bs: Collection[int] = ()) -> list[UserS
             return "unserved"
         if result.serving_bs[user] in silent_bs:
             return "unknown"
+        if result.sum_rate_bps_hz is not None:  # the targets play no part
+            return "served" if result.power_w[user] > 0 else "unserved"
         return "met" if is_met[user] else "short"
 
     return [state(user) for user in range(len(is_met))]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cellbeam.arrays import Mask
+from cellbeam.arrays import Floats, Mask, from_db
 from cellbeam.files.designs import RESULT_FORMAT_VERSION
 from cellbeam.problem import Problem
 from cellbeam.result import LimitUse, Result, Status
@@ -77,6 +77,15 @@ class Outcome:
         return users
 
     @property
+    def rates_bps_hz(self) -> Floats:
+        return np.asarray(np.log1p(from_db(self.result.sinr_db)) / math.log(2))
+
+    @property
+    def rate_weights(self) -> Floats:
+        weights = self.problem.rate_weights
+        return np.ones(self.problem.user_count) if weights is None else weights
+
+    @property
     def dearest_limits(self) -> list[tuple[LimitUse, float]]:
         """Each limit with its share of the cost, dearest first, and then fullest first.
 
@@ -84,9 +93,8 @@ class Outcome:
         path loss more than a watt sent.
         """
         costed = [(each, _finite(each.price * each.bound_w) or 0.0) for each in self.result.limits]
-        is_relative = (
-            self.settings.get("objective") == "max-min" or self.result.status == "infeasible"
-        )
+        is_relative = self.settings.get("objective") in ("max-min", "sum-rate")
+        is_relative |= self.result.status == "infeasible"
         scale = sum(cost for _, cost in costed) + (0 if is_relative else self.result.total_power_w)
         costed = [(each, cost if cost > _NO_COST * scale else 0.0) for each, cost in costed]
         costed.sort(key=lambda pair: (-pair[1], -(_finite(pair[0].use_w / pair[0].bound_w) or 0)))
@@ -114,6 +122,8 @@ class Outcome:
             "given_margin_db": result.given_margin_db,
             "target_margin_db": result.target_margin_db,
             "margin_bound_db": result.margin_bound_db,
+            "sum_rate_bps_hz": result.sum_rate_bps_hz,
+            "sum_rate_bound_bps_hz": result.sum_rate_bound_bps_hz,
         }
         return {
             "format_version": RESULT_FORMAT_VERSION,
@@ -129,6 +139,12 @@ class Outcome:
             "users": [self._user(user) for user in range(len(result.power_w))],
         }
 
+    def _rate(self, user: int) -> dict[str, float]:
+        return {
+            "rate_bps_hz": float(self.rates_bps_hz[user]),
+            "rate_weight": float(self.rate_weights[user]),
+        }
+
     def _user(self, user: int) -> dict[str, Any]:
         result, names = self.result, self.problem.user_names
         return {
@@ -140,6 +156,7 @@ class Outcome:
             "power_w": float(result.power_w[user]),
             "sinr_db": _finite(result.sinr_db[user]),
             "sinr_target_db": float(self.problem.sinr_target_db[user]),
+            **({} if result.sum_rate_bps_hz is None else self._rate(user)),
             "dual": float(result.duals[user]),
             "beam_re": result.beams[user].real.tolist(),
             "beam_im": result.beams[user].imag.tolist(),

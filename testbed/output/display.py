@@ -120,7 +120,9 @@ def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
         return "; ".join([f"infeasible: {outcome.reason}", *_conflict(outcome)])
     bound_w = result.lower_bound_w
     line = f"{result.status}: total power {watts(result.total_power_w)}"
-    if result.margin_bound_db is not None and result.target_margin_db is not None:
+    if result.sum_rate_bps_hz is not None:
+        line = f"{result.status}: {_sum_rate(outcome)}, total power {watts(result.total_power_w)}"
+    elif result.margin_bound_db is not None and result.target_margin_db is not None:
         line += f", the worst user is {_down(result.target_margin_db):+.3f} dB from its target"
         line += _best_margin(result)
     elif not is_max_min(outcome):
@@ -130,6 +132,13 @@ def verdict_line(outcome: Outcome, with_time: bool = True) -> str:
     if with_time:
         line += f", after {outcome.elapsed_s:.3g} s"
     return "; ".join([line, *_remarks(outcome)])
+
+
+def _sum_rate(outcome: Outcome) -> str:
+    result, kind = outcome.result, "" if (outcome.rate_weights == 1).all() else "weighted "
+    line = f"{kind}sum rate {result.sum_rate_bps_hz:.5g} bit/s/Hz"
+    bound = result.sum_rate_bound_bps_hz
+    return line if bound is None else f"{line} (upper bound {bound:.5g})"
 
 
 def signed_gap(result: Result) -> float | None:
@@ -220,6 +229,9 @@ def limits_summary(outcome: Outcome) -> str:
         fullest = f"; the fullest is {first.label}, at {_percent(first.use_w / first.bound_w)}"
         return f"{len(limits):,}, none with a price{fullest if first.use_w > 0 else ''}"
     line = f"{len(limits):,}, {priced:,} with a price; the dearest is {first.label}"
+    if result.sum_rate_bps_hz is not None:
+        gain = first.price * first.bound_w / 100
+        return f"{line}, and 1 % more of it gains about {gain:.2g} bit/s/Hz"
     if is_max_min(outcome) or result.status not in ("optimal", "feasible"):
         return line
     return f"{line}, and 1 % more of it saves about {watts(first.price * first.bound_w / 100, 2)}"
@@ -262,7 +274,13 @@ def print_outcome(outcome: Outcome) -> None:
 def _user_table(outcome: Outcome) -> Table:
     result, problem = outcome.result, outcome.problem
     table = Table(box=None, pad_edge=False)
-    for heading in ("user", "BS", "power (W)", "SINR (dB)", "target (dB)", "dual λ"):
+    if result.sum_rate_bps_hz is None:
+        headings = "target (dB)", "dual λ"
+        last = ("{:.3f}", problem.sinr_target_db), ("{:.4e}", result.duals)
+    else:
+        headings = "rate (bit/s/Hz)", "weight"
+        last = ("{:.4f}", outcome.rates_bps_hz), ("{:.4g}", outcome.rate_weights)
+    for heading in ("user", "BS", "power (W)", "SINR (dB)", *headings):
         table.add_column(heading, justify="right", overflow="fold")
     moved, given_bs = set(result.moved_users), result.given_bs
     for user in range(min(problem.user_count, _MAX_ROWS)):
@@ -274,7 +292,6 @@ def _user_table(outcome: Outcome) -> Table:
             f"{was}{result.serving_bs[user]}",
             f"{result.power_w[user]:.4e}",
             f"{np.round(result.sinr_db[user], 3) + 0:.3f}" if result.admitted[user] else unserved,
-            f"{problem.sinr_target_db[user]:.3f}",
-            f"{result.duals[user]:.4e}",
+            *(form.format(values[user]) for form, values in last),
         )
     return table

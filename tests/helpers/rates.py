@@ -18,7 +18,7 @@ def user_rates(problem, beams, power_w):
     links = problem.R[problem.serving_bs]
     heard_w = np.einsum("vi,vuij,vj->uv", beams.conj(), links, beams).real * power_w
     others_w = (heard_w * (1 - np.eye(len(beams)))).sum(axis=1)
-    return np.log2(1 + heard_w.diagonal() / (others_w + problem.noise_w))
+    return np.log1p(heard_w.diagonal() / (others_w + problem.noise_w)) / np.log(2)
 
 
 def sum_rate(problem, beams, power_w):
