@@ -53,10 +53,11 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     if standing.is_still and moves.watched and now_s >= moves.acted_s + news.wait_s:
         return _judged(moves, news, score)
     is_limited = any(sheet.cap_w or sheet.limits for sheet in view.sheets)
+    is_anyone_moving = any((sheet.merit or 0.0) >= _AMONG_OTHERS for sheet in view.sheets)
     is_sure = news.is_exact and not view.precision
     if not is_limited and is_sure:
         moves = replace(moves, setbacks={}) if plan.fits else moves
-    elif standing.is_still and max(sheet.merit or 0.0 for sheet in view.sheets) < _AMONG_OTHERS:
+    elif standing.is_still and not (standing.is_trying or is_anyone_moving):
         kept = {key: s for key, s in moves.setbacks.items() if abs(s.score - score) < math.log(2)}
         moves = replace(moves, setbacks=kept)
     offers = [offer for offer in offers if not moves.shuns(offer.user, offer.bs, offer.ratio)]
