@@ -163,6 +163,15 @@ class Links:
             return self.blocks[bs].at(users)
         return np.zeros((len(users), self.antennas[bs], self.antennas[bs]), dtype=np.complex128)
 
+    def factors_at(self, bs: int, users: Indices) -> Complexes | None:
+        """A copy of these users' factors `[K, N, r]`, or None if the BS's links are not thin.
+
+        Zero columns pad the lower ranks, and users whom the BS does not reach have only zeros.
+        """
+        if bs not in self.factors:
+            return None
+        return Block(self.blocks[bs].users, self.factors[bs]).at(users)
+
     def gains_to(self, user: int) -> Floats:
         """`[M]`: the trace of the link from each BS."""
         table, gains = self.table, np.zeros(len(self.antennas))
