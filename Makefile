@@ -9,7 +9,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 # Tests start hundreds of processes, and each would compile the whole project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-oldest test-testbed chaos bench lint clean
+.PHONY: run test test-oldest test-testbed chaos bench lint docs clean
 
 run: $(VENV)/.runtime
 	$(BIN)/cellbeam run hex7
@@ -35,6 +35,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# From nothing each time, so that no warning is missed and no removed page stays.
+docs: $(VENV)/.dev
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . build/docs
+	@echo "The manual is at build/docs/index.html"
 
 clean:
 	rm -rf $(VENV) build dist

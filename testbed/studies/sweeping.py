@@ -53,7 +53,7 @@ def sweep(
 
     Args:
         source: a scenario or a built-in one's name, whose drop d has `seed = d`; a file of draws,
-            or a list of `cellbeam.Problem`s; or one problem.
+            or a list of problems; or one problem.
         vary: the values of each scenario key or setting, such as `{"antennas": [4, 8]}`.
             "method" takes "cellbeam", baselines such as "zf", and functions of a `Problem` that
             return beams `[U, N]`, or `(beams, power_w)`.
