@@ -6,6 +6,7 @@ from typing import NamedTuple
 from bsnode.csi import OwnUsers
 from bsnode.duals import DualThread
 from cellbeam.arrays import Complexes, Floats, Mask
+from cellbeam.maths.cell_links import CellLinks
 from cellbeam.scenarios.settings import Algorithm
 
 
@@ -29,7 +30,7 @@ class Served(NamedTuple):
     aim: Aim
     # Of all the C users that the BS reaches, as `DualThread` had them.
     columns: bytes
-    links: Floats  # packed
+    links: CellLinks
     weights: Floats
     prices: Floats
     open_targets_db: Floats

@@ -59,7 +59,11 @@ def check_matrices(
         if isinstance(message, Matrix):
             owner = bs_name(message.bs) if isinstance(message, CsiReport) else name
             other = None if owner == name else peers.get(owner)
-            by_size.setdefault((other and other.antennas) or antennas, []).append(message.matrix)
+            size = (other and other.antennas) or antennas
+            if message.antennas is None:
+                by_size.setdefault(size, []).append(message.matrix)
+            elif message.antennas != size:
+                raise PeerError("bad_matrix", f"a factor does not fit {size} antennas")
         elif isinstance(message, Protect) and message.limits:
             by_size.setdefault(antennas, []).extend(each.matrix or b"" for each in message.limits)
     return sum(need_repair(packed, size) for size, packed in by_size.items()) > 0

@@ -8,16 +8,15 @@ import numpy as np
 
 from bsnode.constraints import Kept
 from cellbeam import limits
-from cellbeam.arrays import Floats, from_db, traces
+from cellbeam.arrays import Floats, from_db
 from cellbeam.constraints import Constraint
-from cellbeam.maths import packed as packed_maths
 from cellbeam.maths.cell import Cell
 from protocol.delivery.inbox import Inbox
 from protocol.delivery.link import Link
 from protocol.peers import Peer, bs_name
 from protocol.wire.constraints import Protect
 from protocol.wire.messages import Attach, AttachedUser, CsiForward, CsiReport, DualUpdate, Message
-from protocol.wire.packing import matrix_rows, pack_matrices, unpack_matrices
+from protocol.wire.packing import repaired, unpack_links
 from protocol.wire.statements import digest
 
 
@@ -35,6 +34,7 @@ class OwnUsers:
     attached: dict[int, tuple[str, float]] = field(default_factory=dict)
     entries: dict[int, AttachedUser] = field(default_factory=dict)  # of those too
     links: tuple[dict[int, int], ...] = ()  # for each user: a digest of its matrix from each BS
+    matrices: tuple[bytes, ...] = ()  # the cell's, packed
     targets_db: tuple[float, ...] = ()
     version: int = 0  # changes with anything that they report
 
@@ -82,9 +82,10 @@ def collect_own_users(
             if isinstance(report := inbox.values.get(("csi_report", entry.user, index)), CsiReport):
                 found[entry.user] = host, entry, report.matrix
     candidates = [found[user] for user in sorted(found) if user not in left_out]
-    correlations = unpack_matrices([matrix for _, _, matrix in candidates], antennas)
-    usable = traces(correlations) >= limits.MIN_LEVEL
-    users = [(host, entry) for (host, entry, _), ok in zip(candidates, usable, strict=True) if ok]
+    matrices = repaired([matrix for _, _, matrix in candidates], antennas)
+    reached = unpack_links(matrices, antennas)
+    usable = np.flatnonzero(reached.traces >= limits.MIN_LEVEL)
+    users, reached = [candidates[place][:2] for place in usable], reached[usable]
 
     told = (inbox.values.get(("protect",)) for inbox in inboxes.values())
     shared = [each for said in told if isinstance(said, Protect) for each in said.limits]
@@ -97,22 +98,20 @@ def collect_own_users(
             report = inboxes[host].values.get(("csi_report", entry.user, bs))
             if bs != index and bs_name(bs) in neighbours and isinstance(report, CsiReport):
                 target_db = entry.sinr_target_db if bs in (entry.allowed or ()) else None
-                forward = CsiForward(
-                    user=entry.user, matrix=report.matrix, sinr_target_db=target_db
-                )
                 links[place][bs] = digest(report.matrix)
-                forwards.setdefault(bs_name(bs), {})[place] = forward
+                forwards.setdefault(bs_name(bs), {})[place] = report.forwarded(target_db)
     targets = from_db(np.array([entry.sinr_target_db for _, entry in users]))
     return OwnUsers(
         ids=tuple(entry.user for _, entry in users),
         hosts=tuple(host for host, _ in users),
-        cell=Cell(correlations[usable], targets),
+        cell=Cell(reached.matrices, targets, reached.factors),
         noise_w=np.array([entry.noise_w for _, entry in users]),
         forwards=forwards,
         kept=kept,
         attached={user: (host, entry.sinr_target_db) for user, (host, entry, _) in found.items()},
         entries={user: entry for user, (_, entry, _) in found.items()},
         links=tuple(links),
+        matrices=tuple(matrices[place] for place in usable),
         targets_db=tuple(entry.sinr_target_db for _, entry in users),
         version=version,
     )
@@ -123,17 +122,16 @@ def collect_foreign_users(
 ) -> ForeignUsers:
     update = inbox.values.get(("dual_update",))
     ids = update.users if isinstance(update, DualUpdate) else ()
-    no_link = bytes(8 * antennas**2)
     packed, targets_db = [], []
     for user in ids:
         # In a handover two BSs claim a user for a moment. What the user says itself counts.
         forward = None if user in own_ids else inbox.values.get(("csi_forward", user))
-        packed.append(forward.matrix if isinstance(forward, CsiForward) else no_link)
+        packed.append(forward.matrix if isinstance(forward, CsiForward) else b"")
         targets_db.append(forward.sinr_target_db if isinstance(forward, CsiForward) else None)
     is_waiting = any(("csi_forward", user) not in inbox.values for user in ids)
-    digests = tuple(0 if matrix is no_link else digest(matrix) for matrix in packed)
-    packed = pack_matrices(unpack_matrices(packed, antennas)) if repair else packed
-    link_gains = packed_maths.traces(matrix_rows(packed, antennas))
+    digests = tuple(digest(matrix) if matrix else 0 for matrix in packed)
+    packed = repaired(packed, antennas) if repair else packed
+    link_gains = unpack_links(packed, antennas).traces
     return ForeignUsers(ids, tuple(packed), link_gains, digests, tuple(targets_db), is_waiting)
 
 

@@ -1,20 +1,19 @@
 """Table I, dual computation thread: update this cell's λ from the neighbours' latest."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from bsnode.csi import ForeignUsers, OwnUsers
 from cellbeam.arrays import Complexes, Floats, Indices, Mask, from_db
 from cellbeam.engine.curvature import beam_curvature
-from cellbeam.maths import packed
-from cellbeam.maths.cell import Cell
 from cellbeam.maths.coupling import SMALLEST_GAIN
 from cellbeam.scenarios.settings import Settings
 from protocol.peers import bs_index
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import DualUpdate
-from protocol.wire.packing import matrix_rows, pack_matrices
+from protocol.wire.packing import unpack_links
 from protocol.wire.sheet import user_keys, users_of
 from protocol.wire.statements import pack_pairs
 
@@ -27,7 +26,7 @@ class DualThread:
         self._bs, self._settings = bs, settings
         self._identity = np.eye(antennas, dtype=np.complex128)
         self._foreign: Mapping[str, ForeignUsers] = {}
-        self.links: Floats = np.empty((0, antennas**2))  # [C, N²], packed
+        self.links = unpack_links([], antennas)  # C of them
         self._max_duals: Floats = np.empty(0)  # [C]
         self._ceiling: Floats = np.empty(0)  # [K]
         self._gains: tuple[Complexes, Floats] | None = None
@@ -57,7 +56,7 @@ class DualThread:
     def gains(self) -> Floats:
         """`[K, C]`: what a watt on each beam delivers to each user."""
         if self._gains is None or self._gains[0] is not self.beams:
-            self._gains = self.beams, packed.beam_gains(self.links, self.beams)
+            self._gains = self.beams, self.links.beam_gains(self.beams)
         return self._gains[1]
 
     def use_csi(self, own: OwnUsers, foreign: Mapping[str, ForeignUsers]) -> None:
@@ -78,8 +77,7 @@ class DualThread:
         self.keys = np.concatenate([user_keys(self._bs, own.ids), *keys])
         self.weights = np.array([weights.get(key, 0.0) for key in self.keys.tolist()])
         others = (matrix for block in blocks for matrix in block.matrices)
-        matrices = [*pack_matrices(own.cell.correlations), *others]
-        self.links = matrix_rows(matrices, len(self._identity))
+        self.links = unpack_links([*own.matrices, *others], len(self._identity))
         digests = [links[self._bs] for links in own.links]
         digests += [each for block in blocks for each in block.digests]
         self.columns = pack_pairs(np.column_stack([self.users, digests]))
@@ -93,7 +91,7 @@ class DualThread:
 
     def correct(self, factors: Floats, extra_w: Floats) -> None:
         """Call it after `use_csi`, with a factor on each target and an addition to each noise."""
-        self.cell = Cell(self.own.cell.correlations, self.own.cell.targets * factors)
+        self.cell = replace(self.own.cell, targets=self.own.cell.targets * factors)
         self.noise_w = self.own.noise_w + extra_w
 
     def reported(self, heard: Mapping[str, DualUpdate]) -> Floats:
@@ -125,7 +123,7 @@ class DualThread:
 
     def costs(self, beams: Complexes, places: Indices | None = None) -> Floats:
         """Those over the targets, for any beams to the users at these places, or else its own."""
-        gains = self.gains if beams is self.beams else packed.beam_gains(self.links, beams)
+        gains = self.gains if beams is self.beams else self.links.beam_gains(beams)
         served = np.arange(len(beams)), np.arange(len(beams)) if places is None else places
         weighted = gains * self.weights
         weighted[served] = 0.0
@@ -135,7 +133,7 @@ class DualThread:
     def curvature(self, moves: Floats, keys: Indices, prices: Floats, power_w: Floats) -> Floats:
         """`[F, F]`, given how the duals `[C, F]` follow the prices of F limits."""
         cell, beams = self.own.cell, self.beams
-        changes = packed.unpack(moves.T @ self.links)  # of the covariance, with each price
+        changes = self.links.weighted_sum(moves.T)  # of the covariance, with each price
         charged = self.own.kept.forms.times(beams, keys) + beams[:, :, None] * (keys == self._bs)
         pulls = (changes @ beams.T).T + charged * prices
         covariance = cell.covariance(self.outside, self.duals)[None]
@@ -144,7 +142,7 @@ class DualThread:
     def _take(self, weights: Floats, prices: Floats) -> None:
         count = len(self.own.ids)
         self.weights, self.prices = np.minimum(weights, self._max_duals), prices
-        disturbed = packed.unpack(self.weights[count:] @ self.links[count:])
+        disturbed = self.links[count:].weighted_sum(self.weights[count:])
         self.outside = prices[0] * self._identity + disturbed
         if len(prices) > 1:
             self.outside += self.own.kept.forms.weighted(prices[1:] - 1)

@@ -9,7 +9,7 @@ from bsnode.duals import DualThread
 from bsnode.steering.states import Moves
 from bsnode.steering.view import View
 from cellbeam.arrays import Floats
-from cellbeam.maths import packed, pencil
+from cellbeam.maths import pencil
 from protocol.wire.fields import MAX_VALUE
 
 
@@ -62,11 +62,11 @@ def _cheaper(dual: DualThread, asked: Floats) -> dict[int, float]:
     covariance = dual.cell.covariance(dual.outside, dual.duals)[None]
     # A trace bounds the top eigenvalue, and rules most users out with no eigenproblem.
     whiten = pencil.inverse(pencil.cholesky(covariance))[0]
-    at_most = packed.beam_gains(dual.links, whiten.conj()).sum(axis=0)
+    at_most = dual.links.beam_gains(whiten.conj()).sum(axis=0)
     places = np.flatnonzero((asked > 0) & (at_most * (asked + dual.weights) > 1))
     if not places.size:
         return {}
-    beams = pencil.top_eigenpairs(covariance, packed.unpack(dual.links[places]), slice(1))[1]
+    beams = pencil.top_eigenpairs(covariance, dual.links[places].matrices, slice(1))[1]
     costs = dual.costs(beams, places)
     is_cheaper = costs < asked[places]
     return dict(zip(places[is_cheaper].tolist(), costs[is_cheaper].tolist(), strict=True))

@@ -9,7 +9,6 @@ from bsnode.power import OnAir, heard_by_demand_w
 from cellbeam.arrays import Complexes, Floats, from_db
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB
 from cellbeam.certificate.surplus import Surplus
-from cellbeam.maths import packed
 from cellbeam.scenarios.settings import Settings
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import PowerDemand
@@ -102,14 +101,14 @@ def _values(
 
     def surpluses(targets: Floats) -> Floats:
         charged = penalty if penalty.any() else None
-        surplus = Surplus.of_cell(served.links, duals, targets, tol, charged, places)
+        surplus = Surplus.of_cell(served.links.rows, duals, targets, tol, charged, places)
         return np.where(surplus.absent, np.minimum(surplus.at_most, 0.0), surplus.at_most)
 
-    most_gains = np.r_[own.cell.best_gains, packed.traces(served.links[others])]
+    most_gains = np.r_[own.cell.best_gains, served.links[others].traces]
     own_terms, at_targets = duals[places] * most_gains / targets * (1 + 1e-12), surpluses(targets)
     probed = at_targets if share == 1 else surpluses(share * targets)
     table = np.array([places, targets_db, own_terms, at_targets, probed])
-    gains = packed.beam_gains(served.links, served.beams)
+    gains = served.links.beam_gains(served.beams)
     values = np.concatenate([table[1:, :count].ravel(), duals, gains.ravel()])
     return _packed(values), _packed(table[:, count:].T)
 

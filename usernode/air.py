@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cellbeam.arrays import Floats, Indices
+from cellbeam.maths import low_rank
 from cellbeam.maths.gains import beam_gains
 from cellbeam.maths.links import Links
 from protocol.wire.messages import Transmission
@@ -85,9 +86,12 @@ class Air:
                 self._received_w[self._rows[bs]] = 0.0
                 continue
             if bs not in self._gains or self._gains[bs][0] != heard.beams:
-                users, matrices = links.blocks[bs]
+                users, beams = links.blocks[bs].users, heard.beam_vectors
                 gains = np.zeros((len(self._users), len(heard.users)))
-                gains[users] = beam_gains(matrices, heard.beam_vectors)
+                if (factors := links.factors_at(bs, users)) is None:
+                    gains[users] = beam_gains(links.blocks[bs].matrices, beams)
+                else:
+                    gains[users] = low_rank.beam_gains(factors, beams, 0.0).T
                 self._gains[bs] = heard.beams, gains
             self._received_w[self._rows[bs]] = self._gains[bs][1] @ heard.power_w
         self._outdated.clear()

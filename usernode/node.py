@@ -18,6 +18,7 @@ from protocol.peers import Peer, Role, bs_index, bs_name
 from protocol.wire.constraints import Protect
 from protocol.wire.fields import MAX_VALUE
 from protocol.wire.messages import (
+    FACTORS_VERSION,
     Attach,
     AttachedUser,
     CsiReport,
@@ -78,6 +79,8 @@ class UserNode(Node):
         self._expectation = Expectation(self._radio, self.users, script.problem, settings)
         self._protection = Protection(script.problem)
         self._air: dict[int, Transmission] = {}  # the last from each BS
+        # Links expand factors for these, but a blind monitor needs the very bytes that they hold.
+        self._older: set[int] = set()
         self._measurements: Sequence[Measurement | None] = ()  # none while they are out of date
         self._links: dict[int, bytes] = {}  # by place: the digests of what was reported
         self._origin_s = math.inf
@@ -162,6 +165,9 @@ class UserNode(Node):
         self._radio.hear(bs := bs_index(transmission.sender), transmission, now_s)
         self._expectation.hear(bs, transmission, now_s)
         self._air[bs] = transmission
+        if (bs in self._older) != (transmission.version < FACTORS_VERSION):
+            self._older ^= {bs}
+            self._reported = None
 
     def _on_news(self, link: Link, news: Sequence[Message]) -> None:
         for order in (message for message in news if isinstance(message, Handover)):
@@ -234,7 +240,9 @@ class UserNode(Node):
 
     def _report_csi(self) -> None:
         self._reported, threshold_db = self._estimates(), self.settings.report_threshold_db
-        by_place = csi_reports(self.users, self._reported, self.serving_bs, threshold_db)
+        by_place = csi_reports(
+            self.users, self._reported, self.serving_bs, threshold_db, not self._older
+        )
         self._cells = {bs: [] for bs in self._cells}  # a BS that was left must be told
         for bs, protect in self._protection.messages.items():
             if bs_name(bs) in self.peers:

@@ -20,6 +20,7 @@ class Cell:
 
     correlations: Complexes  # [K, N, N]
     targets: Floats  # [K], as ratios
+    factors: Complexes | None = None  # [K, N, r] of the correlations, where they have low rank
 
     @property
     def best_gains(self) -> Floats:
@@ -32,8 +33,7 @@ class Cell:
 
     @cached_property
     def _alone(self) -> tuple[Floats, Complexes]:
-        identity = np.eye(self.correlations.shape[-1], dtype=np.complex128)[None]
-        return pencil.top_eigenpairs(identity, self.correlations, slice(1))
+        return self._top(np.eye(self.correlations.shape[-1], dtype=np.complex128), None)
 
     def is_same(self, other: "Cell") -> bool:
         return np.array_equal(self.targets, other.targets) and np.array_equal(
@@ -46,7 +46,7 @@ class Cell:
 
     def paper_duals(self, outside: Complexes, duals: Floats) -> Floats:
         """The paper's map J: `λ ← γ/(1+γ) · μ₊(A, B)`."""
-        inverse_mu, _ = self._top(outside, duals, None)
+        inverse_mu, _ = self._top(self.covariance(outside, duals), None)
         return self.targets / (1 + self.targets) / inverse_mu
 
     def paper_beams(self, outside: Complexes, duals: Floats, near: Complexes) -> Complexes:
@@ -58,7 +58,7 @@ class Cell:
         return pencil.unit(pencil.nearest_in_span(vectors, tied, near))
 
     def best_beams(self, outside: Complexes, duals: Floats, near: Complexes | None) -> Complexes:
-        return self._top(outside, duals, near)[1]
+        return self._top(self.covariance(outside, duals), near)[1]
 
     def dual_coupling(self, outside: Complexes, beams: Complexes) -> Coupling:
         return self._coupling(self._terms(outside), beams)
@@ -74,8 +74,8 @@ class Cell:
         duals = self._coupling(terms, beams).bounded_fixed_point(ceiling)
         for _ in range(_MAX_STEPS):
             before = weights[:-1] = duals
-            covariance = (weights @ terms).view(np.complex128).reshape(1, *outside.shape)
-            beams = pencil.top_eigenpairs(covariance, self.correlations, slice(1), beams)[1]
+            covariance = (weights @ terms).view(np.complex128).reshape(outside.shape)
+            beams = self._top(covariance, beams)[1]
             duals = self._coupling(terms, beams).bounded_fixed_point(ceiling, before)
             if min((duals / before).tolist(), default=1.0) >= 1 - _STEP_TOL:
                 break
@@ -90,8 +90,7 @@ class Cell:
         # The identity in `outside` keeps the last column at 1 or more, but for rounding.
         return Coupling.of(gains[:, :-1], self.targets, np.maximum(gains[:, -1], 1.0))
 
-    def _top(
-        self, outside: Complexes, duals: Floats, near: Complexes | None
-    ) -> tuple[Floats, Complexes]:
-        covariance = self.covariance(outside, duals)[None]
-        return pencil.top_eigenpairs(covariance, self.correlations, slice(1), near)
+    def _top(self, covariance: Complexes, near: Complexes | None) -> tuple[Floats, Complexes]:
+        if self.factors is not None:
+            return pencil.top_of_factors(covariance, self.factors, near)
+        return pencil.top_eigenpairs(covariance[None], self.correlations, slice(1), near)

@@ -10,6 +10,7 @@ from cellbeam.maths.gains import cells
 
 _TIED = 1e-11  # eigenvalues this close, relative to the largest, count as equal
 _APART = 1e-5  # and this far apart, never
+_TIED_FACTORS = 1e-9  # wide enough for what an ill-conditioned A splits, and far below any `tol`
 
 
 def cholesky(covariances: Complexes) -> Complexes:
@@ -61,6 +62,20 @@ def top_eigenpairs(
             )
         tops[users], beams[users] = top, best
     return tops, beams
+
+
+def top_of_factors(
+    covariance: Complexes, factors: Complexes, near: Complexes | None
+) -> tuple[Floats, Complexes]:
+    """`top_eigenpairs` for one A and the signals `F Fᴴ`, whose pencils are only r × r."""
+    whiten = inverse(cholesky(covariance))
+    whitened = whiten @ factors
+    values, vectors = np.linalg.eigh(adjoint(whitened) @ whitened)
+    top, mixes = values[:, -1], vectors[:, :, -1]
+    if near is not None:
+        is_tied = values >= top[:, None] * (1 - _TIED_FACTORS)
+        mixes = nearest_in_span(vectors, is_tied, (near[:, None, :] @ factors.conj())[:, 0])
+    return top, unit(unit((whitened @ unit(mixes)[:, :, None])[:, :, 0]) @ whiten.conj())
 
 
 def _by_eigh(

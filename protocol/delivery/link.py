@@ -12,7 +12,7 @@ from random import Random
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.inbox import Inbox
 from protocol.delivery.outbox import Outbox, Unacked, size_bytes
-from protocol.wire.messages import Echo, Message, Packet, Telemetry
+from protocol.wire.messages import FACTORS_VERSION, Echo, Message, Packet, Telemetry
 
 ACK_DELAY_S = 0.01  # long enough for most acknowledgements to ride on news
 PACKET_BYTES = 256 * 1024
@@ -86,6 +86,7 @@ class Link:
         if packet.session != self._peer_session and not self._change_session(packet, echo, now_s):
             return None
         self.heard_s = now_s
+        self.outbox.send_factors(packet.version >= FACTORS_VERSION)
         self.own_twin_until_s = now_s + self._settings.silence_s if packet.twin else -math.inf
         if echo is not None:
             self.known_alive_s = max(self.known_alive_s, min(echo.clock_s, now_s))

@@ -26,19 +26,33 @@ class Outbox:
     def __init__(self) -> None:
         self.values: dict[Slot, Message] = {}
         self.unacked: dict[Slot, Unacked] = {}
+        self._sends_factors = True  # until the peer turns out too old for them
 
     def put(self, message: Message) -> bool:
         """Replace the value in the message's slot. Returns whether that was news."""
         slot = slot_of(message)
         if self.values.get(slot) == message:
             return False
-        self.values[slot], self.unacked[slot] = message, Unacked(message)
+        self.values[slot], self.unacked[slot] = message, Unacked(self._readable(message))
         if isinstance(message, Roster):
             listed = message.matrix_slots
             for other in [other for other in self.values if len(other) > 1 and other not in listed]:
                 del self.values[other]
                 self.unacked.pop(other, None)
         return True
+
+    def send_factors(self, is_wanted: bool) -> None:
+        """An older peer acknowledges the packets whose factors it passed over, so all go again."""
+        if is_wanted != self._sends_factors:
+            self._sends_factors = is_wanted
+            for slot, value in self.values.items():
+                if isinstance(value, Matrix) and value.antennas:
+                    self.unacked[slot] = Unacked(self._readable(value))
+
+    def _readable(self, message: Message) -> Message:
+        if self._sends_factors or not isinstance(message, Matrix):
+            return message
+        return message.in_full()
 
     def acknowledge(self, seqs: Collection[int]) -> None:
         arrived = set(seqs)
@@ -48,13 +62,13 @@ class Outbox:
 
     def start_over(self) -> None:
         """The peer has lost everything."""
-        self.unacked = {slot: Unacked(message) for slot, message in self.values.items()}
+        self.unacked = {slot: Unacked(self._readable(value)) for slot, value in self.values.items()}
 
     def doubt(self) -> None:
         """Marks all as undelivered, like `start_over`, but lets what is in flight wait its time."""
         sent_s = {slot: entry.sent_s for slot, entry in self.unacked.items()}
         self.unacked = {
-            slot: Unacked(message, sent_s.get(slot, -math.inf))
+            slot: Unacked(self._readable(message), sent_s.get(slot, -math.inf))
             for slot, message in self.values.items()
         }
 

@@ -14,7 +14,9 @@ MAX_FRAME_BYTES = 16 * 1024**2
 _FRAMES: dict[str, type[Frame]] = {
     frame.model_fields["kind"].default: frame for frame in get_args(Frame)
 }
-_MESSAGE_TYPES = {message.model_fields["type"].default for message in get_args(Message)}
+_MESSAGE_TYPES = {
+    name for each in get_args(Message) for name in get_args(each.model_fields["type"].annotation)
+}
 
 
 def encode(frame: Frame) -> bytes:

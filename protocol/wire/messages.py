@@ -25,11 +25,12 @@ from protocol.wire.fields import (
     Values,
     Wire,
 )
-from protocol.wire.packing import unpack_beams
+from protocol.wire.packing import in_full, require_factor, unpack_beams
 from protocol.wire.sheet import Sheet, unpack_table
 from protocol.wire.statements import CellStatement, UserStatement, unpack_pairs
 
 VERSION = (1, 2)  # major, minor
+FACTORS_VERSION = (1, 2)  # the first that reads a matrix as a factor
 MAX_ROW_USERS = 256
 
 # A link holds one value in each slot: the newest that it has been sent.
@@ -68,21 +69,49 @@ class Attach(Wire):
         return {("csi_report", entry.user, bs) for entry in self.users for bs in entry.links}
 
 
-class CsiReport(Wire):
+class _Csi(Wire):
+    """A matrix, or its factor. A factor has a type of its own, which older nodes pass over."""
+
+    type: str
+    user: UserId
+    matrix: bytes
+    antennas: int | None = Field(default=None, ge=1, le=limits.MAX_ANTENNAS)  # with a factor
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.type.startswith("factor") != (self.antennas is not None):
+            raise ValueError("antennas must be given with a factor, and only then")
+        if self.antennas is not None:
+            require_factor(self.matrix, self.antennas)
+        return self
+
+    def in_full(self) -> Self:
+        if self.antennas is None:
+            return self
+        kind, matrix = self.type.replace("factor", "csi"), in_full(self.matrix, self.antennas)
+        return self.model_copy(update={"type": kind, "matrix": matrix, "antennas": None})
+
+
+class CsiReport(_Csi):
     """User node to serving BS: the matrix from BS `bs` to one user."""
 
-    type: Literal["csi_report"] = "csi_report"
-    user: UserId
+    type: Literal["csi_report", "factor_report"] = "csi_report"
     bs: BsIndex
-    matrix: bytes
+
+    def forwarded(self, sinr_target_db: float | None) -> "CsiForward":
+        return CsiForward(
+            type="csi_forward" if self.antennas is None else "factor_forward",
+            user=self.user,
+            matrix=self.matrix,
+            antennas=self.antennas,
+            sinr_target_db=sinr_target_db,
+        )
 
 
-class CsiForward(Wire):
+class CsiForward(_Csi):
     """Serving BS to neighbour: the matrix from that neighbour to one of the sender's users."""
 
-    type: Literal["csi_forward"] = "csi_forward"
-    user: UserId
-    matrix: bytes
+    type: Literal["csi_forward", "factor_forward"] = "csi_forward"
     # Given if the receiver may offer to serve this user.
     sinr_target_db: float | None = Field(None, ge=-limits.MAX_TARGET_DB, le=limits.MAX_TARGET_DB)
 
@@ -271,10 +300,10 @@ Message = Roster | Matrix | PowerDemand | Protect | Handover | Telemetry
 
 
 def slot_of(message: Message) -> Slot:
-    if message.type == "csi_report":
-        return message.type, message.user, message.bs
-    if message.type == "csi_forward":
-        return message.type, message.user
+    if message.type == "csi_report" or message.type == "factor_report":
+        return "csi_report", message.user, message.bs
+    if message.type == "csi_forward" or message.type == "factor_forward":
+        return "csi_forward", message.user
     return (message.type,)
 
 

@@ -20,6 +20,12 @@ def report(matrix, user=0):
     return packet("users0", {"type": "csi_report", "user": user, "bs": 0, "matrix": matrix})
 
 
+def factor(*entries, **changes):
+    matrix = np.array(entries, dtype="<c16").tobytes()
+    fields = {"type": "factor_report", "user": 0, "bs": 0, "matrix": matrix, "antennas": 4}
+    return packet("users0", fields | changes)
+
+
 def diagonal(*entries):
     return np.diag(np.array(entries, dtype="<f8") * 1e-9).tobytes()
 
@@ -50,6 +56,13 @@ CASES = {  # the receiver, the proven sender, the reason, and the frame
     "NaN matrix": ("bs0", "users0", "bad_matrix", lambda: report(diagonal(1, 1, 1, math.nan))),
     "indefinite": ("bs0", "users0", "bad_matrix", lambda: report(diagonal(1, 1, 1, -1))),
     "huge matrix": ("bs0", "users0", "bad_matrix", lambda: report(diagonal(1, 1, 1, 1e300))),
+    "part of a column": ("bs0", "users0", "malformed", lambda: factor(1, 1, 1)),
+    "empty factor": ("bs0", "users0", "malformed", lambda: factor()),
+    "factor as long as a matrix": ("bs0", "users0", "malformed", lambda: factor(*[1] * 8)),
+    "NaN factor": ("bs0", "users0", "malformed", lambda: factor(1, 1, 1, math.nan)),
+    "huge factor": ("bs0", "users0", "malformed", lambda: factor(1, 1, 1, 1e300)),
+    "factor of no size": ("bs0", "users0", "malformed", lambda: factor(1, 1, 1, 1, antennas=None)),
+    "factor of another size": ("bs0", "users0", "bad_matrix", lambda: factor(1, 1, 1, antennas=3)),
     "NaN dual": ("bs0", "bs1", "malformed", lambda: packet("bs1", duals(1.0, math.nan))),
     "negative dual": ("bs0", "bs1", "malformed", lambda: packet("bs1", duals(1.0, -1.0))),
     "absurd dual": ("bs0", "bs1", "absurd_value", lambda: packet("bs1", duals(1.0, 1e70))),
