@@ -24,16 +24,23 @@ class Beams:
 
     A user whose channel is `h` receives `hᴴ` times that, where `R = E[h hᴴ]`.
 
+    Attributes:
+        revision: another number for each change.
+        users: `[K]`, their network-wide numbers.
+        beams: `[K, N]`, complex, each of unit norm.
+        power_w: `[K]`, the watts on each beam.
+
     >>> import numpy as np
+    >>> from bsnode.api import Beams
     >>> sent = Beams(revision=1, users=(0,), beams=np.array([[0.6, 0.8]]), power_w=np.array([4.0]))
     >>> np.sqrt(sent.power_w) @ sent.beams  # on each antenna, for the symbol 1
     array([1.2, 1.6])
     """
 
-    revision: int  # another number for each change
-    users: tuple[int, ...]  # their network-wide numbers
-    beams: Complexes  # [K, N], each of unit norm
-    power_w: Floats  # [K]
+    revision: int
+    users: tuple[int, ...]
+    beams: Complexes
+    power_w: Floats
 
 
 class _Request(Table):
@@ -47,17 +54,17 @@ class Station(Handle):
     A reader that is slower than the node skips to the newest.
 
     >>> import asyncio
-    >>> async def first_users():  # after `cellbeam deploy pair --out net`
+    >>> from bsnode.api import open_station
+    >>> async def first_beams():  # after `cellbeam deploy pair --out net`
     ...     async with open_station("net/bs0/node.toml") as station:
-    ...         async for beams in station:
-    ...             return beams.users
-    >>> asyncio.run(first_users())  # none, until a user node has reported
+    ...         return await station.next_beams()
+    >>> asyncio.run(first_beams()).users  # none, until a user node has reported
     ()
     """
 
     @property
     def beams(self) -> Beams:
-        """The present ones, in arrays of their own."""
+        """The present `Beams`, in arrays of their own."""
         node = self._driver.node
         assert isinstance(node, BaseStation)
         self._require_running()
@@ -65,7 +72,7 @@ class Station(Handle):
         return Beams(sent.revision, sent.users, sent.beams.copy(), sent.power_w.copy())
 
     async def next_beams(self, after: int | None = None) -> Beams:
-        """The present beams, as soon as their revision is not `after`."""
+        """The present `Beams`, as soon as their revision is not `after`."""
         while (beams := self.beams).revision == after:
             await self._next_tick()
         return beams
@@ -91,11 +98,17 @@ class Station(Handle):
 def open_station(
     node_file: str | PathLike[str], *, insecure: bool = False
 ) -> AbstractAsyncContextManager[Station]:
-    """Runs the BS of this `node.toml` for the length of an `async with`. Raises InputError.
+    """Run a node for the length of an `async with`, which gives its `Station`.
 
-    `insecure` allows links beyond loopback without keys.
+    Args:
+        node_file: the `node.toml` of a BS. Its `[radio]` table is ignored.
+        insecure: allow links beyond loopback without keys.
+
+    The node shares your event loop, so call it only from there, and put blocking work in a thread.
+    It takes no signals, and logs to the logger "cellbeam". Raises `cellbeam.InputError`.
 
     >>> import asyncio
+    >>> from bsnode.api import open_station
     >>> async def name():  # after `cellbeam deploy pair --out net`
     ...     async with open_station("net/bs0/node.toml") as station:
     ...         return station.name

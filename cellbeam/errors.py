@@ -8,7 +8,7 @@ _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\ud
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place and the cause, and is fit to show as it is.
+    """A `ValueError` for bad input. Its message names the place and the cause.
 
     >>> import cellbeam
     >>> cellbeam.load("hex77")

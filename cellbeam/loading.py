@@ -16,9 +16,16 @@ _ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".h5")
 
 
 def load(source: str | Path) -> Problem:
-    """The problem in a problem file, a TOML scenario or a built-in scenario. Raises InputError.
+    """Read the `Problem` in a problem file, a TOML scenario or a built-in scenario.
 
-    >>> load("hex7")
+    Args:
+        source: a path, or a built-in name such as "pair" or "hex7". For the formats, see
+            docs/scenarios.md.
+
+    Raises `InputError`, which starts with the file's name.
+
+    >>> import cellbeam
+    >>> cellbeam.load("hex7")
     <Problem: 7 base stations, 14 users, 8 antennas>
     """
     return load_scenario(source).problem

@@ -18,11 +18,18 @@ class LimitUse:
         kind: "cap" for a BS's total power, "antenna", "group" or "protected receiver".
         bs: whose it is, from 0. None for a protected receiver.
         number: of the antenna, group or receiver, from 0.
-        price: the watts of total power that one more watt of this limit would save. With max-min
-            only the ratios of prices have a meaning. With sum-rate it is the bit/s/Hz gained.
+        bound_w: the most that the limit allows.
+        use_w: what the design puts on it.
+        price: the watts of total power that one more watt of this limit would save. With max-min,
+            or if the problem is infeasible, only the ratios of prices have a meaning. With
+            sum-rate it is the bit/s/Hz gained.
 
-    >>> LimitUse(kind="antenna", bs=0, number=3, bound_w=2.0, use_w=2.0, price=0.5).label
-    'antenna 3 of bs0'
+    >>> import cellbeam
+    >>> R = [[[[1, 1], [1, 1]]]]  # alone, this user would get 0.5 W from each antenna
+    >>> problem = cellbeam.Problem(R, [0], 0, noise_w=2.0, max_antenna_power_w=[[0.32, 1.0]])
+    >>> limit = cellbeam.solve(problem).limits[0]
+    >>> limit.label, round(limit.use_w, 3), round(limit.price, 2)
+    ('antenna 0 of bs0', 0.32, 0.5)
     """
 
     kind: str
@@ -50,21 +57,25 @@ class Result:
             them, with no such proof. `not_converged` is none of these.
         lower_bound_w: no design needs less; inf if the problem is infeasible. With max-min it is
             for the margin reached, not for the targets; `margin_bound_db` bounds the result.
-        power_w: `[U]`, each user's power in watts.
-        beams: `[U, N]`, each of unit norm.
-        duals: `[U]`, the paper's λ, in watts of total power for each watt of that user's noise.
+        power_w: `[U]`, each user's power in watts. Zero if the problem is infeasible.
+        beams: `[U, N]`, complex, each of unit norm and padded with zeros to the largest BS. Over
+            the channel `h`, the beam `w` arrives as `hᴴ w`.
+        duals: `[U]`, the multipliers λ of the SINR constraints, in watts of total power for each
+            watt of that user's noise.
         sinr_db: `[U]`, what each user gets; -inf with no power.
-        serving_bs: `[U]`, from 0.
-        admitted: `[U]`, whom the status covers. Everyone, unless admission left some out.
+        serving_bs: `[U]`, each user's BS, from 0.
+        admitted: `[U]` booleans, for the users whom the status, the bound and the margin cover.
+            Those whom admission left out have zero power, a zero dual and a unit beam.
         target_margin_db: the common change of all targets that reaches the feasibility limit.
-            None unless the problem is infeasible or the margin was asked for; inf if there is
-            no limit. With max-min, what the worst user gets over its target.
-        conflict_users: for an infeasible problem, the users at the heart of the conflict, worst
-            first.
+            It errs toward the side that can be met, and is inf if there is no limit. None unless
+            the problem is infeasible or the margin was asked for.
+            With max-min, what the worst user gets over its target.
+        conflict_users: for an infeasible problem, the numbers of a few users who cannot be served
+            together even without the rest, worst first.
         margin_bound_db: with max-min, the margin that no design within the caps can beat.
             `optimal` then means that `target_margin_db` is within 0.01 dB of it.
-        limits: the use and price of each finite limit: first the BSs' caps, then antennas, groups
-            and protected receivers.
+        limits: a `LimitUse` for each finite limit. The BSs' caps come first, then antennas,
+            groups and protected receivers.
         given_bs: `[U]`, the problem's own `serving_bs`. None unless the association was chosen.
         given_power_w: the least power for the admitted users at `given_bs`; inf if they cannot
             be served there. None with max-min, or if it is not known.

@@ -21,6 +21,7 @@ PUBLIC = {
 def test_its_examples_run_and_its_members_are_described(name, tmp_path, monkeypatch):
     public = PUBLIC[name]
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("os.geteuid", lambda: 1000, raising=False)  # so no example gets netem
     assert (
         cellbeam_here("deploy", "pair", "--out", "net", "--base-port", free_base_port(3)).code == 0
     )

@@ -57,12 +57,15 @@ class _Measurement(Table):
 
 
 class Users(Handle):
-    """A running user node. What it refuses raises InputError, and changes nothing.
+    """A running user node. What it refuses raises `cellbeam.InputError`, and changes nothing.
 
     >>> import asyncio
+    >>> import numpy as np
+    >>> from usernode.api import open_users
     >>> async def report():  # after `cellbeam deploy pair --out net`
     ...     async with open_users("net/users0/node.toml") as node:
     ...         node.set_channels(0, [1e-9 * np.eye(4), 1e-11 * np.eye(4)])
+    ...         node.add_pilots(1, np.full((2, 16, 4), 1e-5))  # 2 BSs, 16 pilots, 4 antennas
     ...         node.add_measurement(0, gain=1e-9, interference_w=2e-12)
     ...         return node.serving_bs(0)
     >>> asyncio.run(report())
@@ -89,10 +92,15 @@ class Users(Handle):
         return self._node.serving_bs[self._place(user)]
 
     def set_channels(self, user: int, correlations: ArrayLike) -> None:
-        """`[M, N, N]`: the long-term `E[h hᴴ]` from each BS, all zero where it is not heard.
+        """Give one user's long-term channels.
 
-        Where BSs differ in size, pad their matrices with zeros to the largest. Each change sets
-        the whole network to work again, unless it is only the noise of one more estimate.
+        Args:
+            user: its network-wide number.
+            correlations: `[M, N, N]`, the linear `E[h hᴴ]` from each BS up to the highest listed,
+                all zero where it is not heard. Pad the matrices of smaller BSs with zeros.
+
+        Each change sets the whole network to work again, unless it is only the noise of one more
+        estimate.
         """
         place, radio = self._place(user), self._radio
         try:
@@ -127,6 +135,7 @@ class Users(Handle):
         """Estimates the user's matrices from these pilots alone, and sets its channels to them.
 
         Args:
+            user: its network-wide number.
             samples: `[M, P, N]`: what the user received from each antenna of each BS in each of
                 P pilots, divided by the symbol sent. Pad with zeros, as for `set_channels`.
             noise_variance: of each sample. It is taken off the estimate.
@@ -164,6 +173,7 @@ class Users(Handle):
         """One raw measurement, which the node averages in decibels. Give several a second.
 
         Args:
+            user: its network-wide number.
             gain: what the user receives for each watt on its own beam, as a mean over fading.
             interference_w: all else that it receives, noise included.
             revision: of the serving BS's beams that were measured. By default, the present ones.
@@ -261,11 +271,17 @@ class Users(Handle):
 def open_users(
     node_file: str | PathLike[str], *, insecure: bool = False
 ) -> AbstractAsyncContextManager[Users]:
-    """Runs the users of this `node.toml` for the length of an `async with`. Raises InputError.
+    """Run a node for the length of an `async with`, which gives its `Users`.
 
-    `insecure` allows links beyond loopback without keys.
+    Args:
+        node_file: the `node.toml` of a user node. Its `[radio]` table is ignored.
+        insecure: allow links beyond loopback without keys.
+
+    The node shares your event loop, so call it only from there, and put blocking work in a thread.
+    It takes no signals, and logs to the logger "cellbeam". Raises `cellbeam.InputError`.
 
     >>> import asyncio
+    >>> from usernode.api import open_users
     >>> async def numbers():  # after `cellbeam deploy pair --out net`
     ...     async with open_users("net/users1/node.toml") as node:
     ...         return node.users

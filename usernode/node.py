@@ -44,10 +44,24 @@ _REVISIONS_IN_A_LIFE = 2**32
 
 
 class UserNode(Node):
-    """`users` are the network-wide numbers of the users in `script`.
+    """The logic of a user node, with no clock or socket of its own.
 
-    The node reads their targets, noise, first BS and events from `script`, and sees their
-    channels only through the radio.
+    Of its arguments only `radio` is public: pass the others on as the `usernode` command gives
+    them. `usernode.api.open_users` runs a whole node, and needs none of this.
+
+    Args:
+        name, settings, peers: as in its `node.toml`.
+        seed: of the emulated radio's noise.
+        users: `[K]`, the network-wide numbers of the users in `script`.
+        script: their targets, noise, first BS and events.
+        radio: a `usernode.radio.Radio`, the only way in which the node sees their channels. None
+            emulates one from `script`.
+
+    >>> from cellbeam.loading import load_scenario
+    >>> from usernode.node import UserNode
+    >>> pair = load_scenario("pair")
+    >>> UserNode("users0", pair.settings, {}, 0, range(4), pair.timeline, radio=None).users
+    (0, 1, 2, 3)
     """
 
     role = "users"

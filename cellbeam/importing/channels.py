@@ -103,21 +103,25 @@ def import_channels(
         preset: such as `textbook`, `sionna` or `quadriga`, in place of `axes` and `convention`.
         convention: `hHx` if a user receives `hᴴx`, or `Hx` if it receives `Hx`.
         var: the variable in the file, or one for each BS. `*` matches any text.
-        gain_db: each link's gain, if it is kept apart: an array, or a variable's name.
+        gain_db: each link's gain, if it is kept apart, as an array or a variable's name. Its axes
+            are the source's `bs`, `cell` and `user` axes in their order, such as `[M, U]`.
         serving_bs: `[U]`, or a variable's name. By default the cell's BS, or else the strongest.
-        sinr_target_db, noise_w, max_power_w: by default the file's, or else −10, 1e-12 and no cap.
-        rate_target_bps_hz: in place of `sinr_target_db`.
+        sinr_target_db, noise_w: a scalar or `[U]`. By default the file's, or else −10 and 1e-12.
+        max_power_w: a scalar or `[M]`. By default the file's, or else no cap.
+        rate_target_bps_hz: a scalar or `[U]`, in place of `sinr_target_db`.
         link_floor_db: leave out the links that are more than this far below a user's own.
         drop_unreachable: leave out users with no path from any BS, rather than refuse them.
-        protected: the numbers of those users, from 0, that are protected receivers instead.
+        protected: `[Q]`, the numbers of those users, from 0, that are protected receivers instead.
         joint: make one transmitter of all BSs. Each becomes a group, capped by `max_power_w`.
         limit_arrays: `Problem`'s other limits, such as `max_antenna_power_w` and
             `max_protected_w`. By default the file's.
 
-    Raises InputError, naming the place and the cause. Logs a warning if the array looks misread.
+    Returns a `Problem`, or raises `InputError`. Logs a warning if the array looks misread.
 
+    >>> import numpy as np
+    >>> import cellbeam
     >>> H = np.full((2, 3, 4, 10), 1e-5)  # 2 BSs, 3 users, 4 antennas, 10 samples
-    >>> import_channels(H, "bs,user,ant,sample", convention="Hx", noise_w=1e-12)
+    >>> cellbeam.import_channels(H, "bs,user,ant,sample", convention="Hx", noise_w=1e-12)
     <Problem: 2 base stations, 3 users, 4 antennas>
     """
     request = Request.of(
@@ -148,8 +152,10 @@ def import_draws(source: Source, axes: str | Sequence[str | int], **options: Any
 
     The arguments are those of `import_channels`. `serving_bs` may also be `[draws, U]`.
 
+    >>> import numpy as np
+    >>> import cellbeam
     >>> H = np.full((5, 2, 3, 4), 1e-5)  # 5 draws, 2 BSs, 3 users, 4 antennas
-    >>> len(import_draws(H, "draw,bs,user,ant", convention="Hx"))
+    >>> len(cellbeam.import_draws(H, "draw,bs,user,ant", convention="Hx"))
     5
     """
     request = Request.of(axes=axes, **options)

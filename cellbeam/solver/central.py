@@ -38,7 +38,9 @@ def solve(
     """Find the least total power that meets every target, or prove that none does.
 
     Args:
-        tol: the relative gap between the bounds at which the answer is `optimal`.
+        problem: the channels, targets and limits, as a `Problem`.
+        tol: the relative gap between the bounds at which the answer is `optimal`; above 0 and
+            at most 0.1.
         admit: if not all users can be served, serve as many as possible. The result then covers
             those admitted. It is `infeasible` only if no user can be served even alone.
         margin: give `target_margin_db` for a feasible problem too.
@@ -52,12 +54,17 @@ def solve(
         conflict: if it is infeasible, find `conflict_users`, which takes most of the time then.
         progress: called now and then with a line that says how far the work has come.
 
-    Returns a `Result`, with `power_w [U]` in watts and `beams [U, N]`. Raises InputError.
+    Returns a `Result`, with `power_w [U]` in watts and `beams [U, N]`. Raises `InputError`.
 
-    >>> problem = Problem(np.eye(2)[None, None], serving_bs=[0], sinr_target_db=10, noise_w=1e-3)
-    >>> result = solve(problem)
-    >>> result.status, round(result.total_power_w, 6)
-    ('optimal', 0.01)
+    >>> import cellbeam
+    >>> problem = cellbeam.load("hex7")
+    >>> result = cellbeam.solve(problem)
+    >>> result.status, result.beams.shape
+    ('optimal', (14, 8))
+    >>> cellbeam.solve(problem.with_targets(30)).status
+    'infeasible'
+    >>> cellbeam.solve(problem.with_targets(30), admit=True).status
+    'optimal'
     """
     check_tol(tol)
     problem = checked(problem)

@@ -14,6 +14,7 @@ extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",
     "sphinx.ext.napoleon",
+    "hyphens",
     "mathml",
     "plain_pages",
     "reference",
@@ -33,9 +34,9 @@ autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # docstrings give shapes and units, which say more
 autodoc_preserve_defaults = True
-napoleon_use_rtype = False
+napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"
-python_maximum_signature_line_length = 80
+python_maximum_signature_line_length = 140
 
 html_theme = "furo"
 html_title = f"Cellbeam {release}"

@@ -25,8 +25,8 @@ def unlink_folders(app: Sphinx, tree: nodes.document) -> None:
     """A link to a file becomes a download, but a folder of the repository can only be named."""
     here = Path(tree["source"]).parent
     for link in list(tree.findall(pending_xref)):
-        target = link["reftarget"]
-        if link["reftype"] == "myst" and target and (here / target).is_dir():
+        is_path = link["reftype"] == "myst" and not link["refdomain"]
+        if is_path and (here / link["reftarget"]).is_dir():
             link.replace_self(link.children)
 
 

@@ -216,11 +216,12 @@ class Emission(CachingWire):
 
     @cached_property
     def beam_vectors(self) -> Complexes:
+        """`[K, N]`, complex, each of unit norm."""
         return unpack_beams(self.beams, len(self.users), self.antennas)
 
     @cached_property
     def covariance(self) -> Complexes:
-        """`Σ p w wᴴ`: all that a user of another cell can tell."""
+        """`Σ p w wᴴ` in watts, `[N, N]`, which is all that a user of another cell can tell."""
         weighted: Complexes = self.beam_vectors.T * np.array(self.power_w)
         return weighted @ self.beam_vectors.conj()
 
@@ -337,7 +338,25 @@ class Packet(Wire):
 
 
 class Transmission(Emission):
-    """What a BS has on the emulated air."""
+    """What a BS with N antennas has on the emulated air for its K users.
+
+    Attributes:
+        sender: the BS's name.
+        revision: another number for each change.
+        antennas: how many it has.
+        users: `[K]`, their network-wide numbers.
+        power_w: `[K]`, the watts on each beam.
+        beams: the bytes of `beam_vectors`, as docs/protocol.md has them.
+
+    >>> import numpy as np
+    >>> from protocol.messages import Transmission
+    >>> beams = np.array([[0.6, 0.8]], "<c16").tobytes()
+    >>> sent = Transmission(
+    ...     sender="bs0", revision=1, antennas=2, users=(0,), power_w=(4.0,), beams=beams
+    ... )
+    >>> sent.covariance.diagonal().real  # the watts on each antenna
+    array([1.44, 2.56])
+    """
 
     version: tuple[Count, Count] = VERSION
     kind: Literal["transmission"] = "transmission"

@@ -39,10 +39,19 @@ _PROBE = (
 
 
 class NetemUnavailableError(RuntimeError):
-    """Real tc-netem cannot be had on this machine. The message says what is lacking.
+    """A `RuntimeError` for a network that cannot have real tc-netem. Its message says why.
 
-    >>> issubclass(NetemUnavailableError, RuntimeError)
-    True
+    >>> import asyncio
+    >>> import testbed
+    >>> async def verdict(backend):
+    ...     async with testbed.Network("pair", backend=backend, delay_ms=20) as network:
+    ...         return await network.verdict()
+    >>> try:
+    ...     result = asyncio.run(verdict("netem"))
+    ... except testbed.NetemUnavailableError:
+    ...     result = asyncio.run(verdict("loopback"))
+    >>> result.status
+    'optimal'
     """
 
 

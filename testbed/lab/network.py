@@ -38,18 +38,30 @@ class Network(AbstractAsyncContextManager["Network"]):
     Args:
         source: a `cellbeam.Problem`, a problem or scenario file, or a built-in scenario's name.
         backend: `"loopback"` impairs whole messages, and needs no root. `"netem"` gives each node
-            a network namespace and impairs packets with tc-netem, or raises NetemUnavailableError.
+            a network namespace and impairs packets with tc-netem, or raises
+            `NetemUnavailableError`.
         settings: any of docs/settings.md, such as `delay_ms`, `jitter_ms`, `loss` or `admit`.
 
-    Nodes are named `bs0`, `bs1`, … and `users0`, … Bad arguments raise InputError.
+    Nodes are named `bs0`, `bs1`, … and `users0`, … Changes outlast a node's restart. The monitor
+    runs in your event loop, so do not block it for long. Bad arguments raise `cellbeam.InputError`.
 
-    >>> async def crash():
-    ...     async with Network("pair", delay_ms=20) as network:
+    >>> import asyncio
+    >>> import testbed
+    >>> async def faults():
+    ...     async with testbed.Network("pair", delay_ms=20) as network:
+    ...         await network.impair("bs0", "bs1", loss=0.1)
+    ...         await network.cut("bs1")
+    ...         await network.set_target(0, sinr_target_db=3)
+    ...         await network.heal()
     ...         await network.kill("bs1")
-    ...         await network.start("bs1")
-    ...         return await network.verdict(timeout_s=60)
-    >>> asyncio.run(crash()).status
-    'optimal'
+    ...         await network.stop("users1")
+    ...         await network.pause("bs0")
+    ...         for node in ("bs0", "bs1", "users1"):
+    ...             await network.start(node)
+    ...         return await network.verdict(timeout_s=60), network.logs("bs1")
+    >>> result, log = asyncio.run(faults())
+    >>> result.status, round(float(result.sinr_db[0]), 1)
+    ('optimal', 3.0)
     """
 
     def __init__(
@@ -89,13 +101,13 @@ class Network(AbstractAsyncContextManager["Network"]):
 
     @property
     def state(self) -> NetworkResult:
-        """What the monitor makes of the network now, be it a verdict or not."""
+        """The monitor's `NetworkResult` at this moment, be it a verdict or not."""
         outcome = Outcome.of_monitor(self._live.monitor, now_s := time.monotonic())
         return result_of(replace(outcome, elapsed_s=now_s - self._began_s), self._history.curves())
 
     @property
     def round_trips_s(self) -> dict[tuple[str, str], float]:
-        """What each BS last measured to each neighbour: the median of its last five packets."""
+        """The median of the last five round trips, for each pair `(bs, neighbour)`."""
         return {
             (name, neighbour): trip_s
             for name, report in self._live.monitor.telemetry.items()
@@ -108,11 +120,11 @@ class Network(AbstractAsyncContextManager["Network"]):
         return list(self._launcher.logs[self._known(node)])
 
     async def verdict(self, timeout_s: float = 60.0, *, of_the_rest: bool = False) -> NetworkResult:
-        """The first status but `not_converged` that is newer than the last change.
+        """Wait for a `NetworkResult` whose status is not `not_converged`.
 
-        It rests on what every node has said since then, and `elapsed_s` counts from that change.
+        It rests on what every node has said since the last change, and `elapsed_s` counts from it.
         With `of_the_rest`, nodes may be gone, and `remaining_status` is the verdict.
-        Raises NoVerdictError after `timeout_s`, and RuntimeError if a node has died by itself.
+        Raises `NoVerdictError` after `timeout_s`, and RuntimeError if a node has died by itself.
         """
         require_duration("timeout_s", timeout_s)
         launcher, found = self._live, list[NetworkResult]()
@@ -178,8 +190,13 @@ class Network(AbstractAsyncContextManager["Network"]):
     ) -> None:
         """Change the backhaul, both ways: every link, those of one BS, or that between two.
 
-        Figures are one way, and those not given stay. `loss` is a share from 0 to 1, and so is
-        `reorder`, of the packets that skip the delay; only netem has that.
+        Figures are one way, and those not given stay.
+
+        Args:
+            link: no name, one BS's or two.
+            delay_ms, jitter_ms: the delay, and its random spread.
+            loss: the share that is lost, from 0 to 1.
+            reorder: the share of packets that skip the delay. Only netem has that.
         """
         if reorder and self.backend != "netem":
             raise InputError('reorder: only backend="netem" has it; jitter_ms reorders messages')
@@ -207,7 +224,12 @@ class Network(AbstractAsyncContextManager["Network"]):
         *,
         rate_target_bps_hz: float | None = None,
     ) -> None:
-        """Change the target, as an SINR or as a rate, of a user given by number or by name."""
+        """Change one user's target.
+
+        Args:
+            user: its number or its name.
+            sinr_target_db, rate_target_bps_hz: the new target. Give one of the two.
+        """
         target_db = np.asarray(either_target_db(sinr_target_db, rate_target_bps_hz)).tolist()
         number = user_number(self._scenario.problem, user)
         target = validate(Target, {"user": number, "sinr_target_db": target_db}, "set_target")

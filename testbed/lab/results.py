@@ -14,17 +14,22 @@ class NetworkResult(Result):
     """A `cellbeam.Result` whose powers, beams and duals are the nodes' own.
 
     Attributes:
-        elapsed_s: until the verdict, from the last change, or from when all nodes were up.
+        elapsed_s: the time until the verdict, from the last change, or from when all nodes were up.
         reason: why it is not `optimal`.
-        problem: the network as it stood, with the targets of that moment.
-        backhaul: `messages` and `bytes` sent between base stations.
+        problem: the network as it stood, with the targets of that moment. With `blind`, it has
+            no channels.
+        backhaul: a dict of the `messages` and `bytes` sent between base stations.
         certified_on: `true_channels`, or `reported_channels` for a blind monitor.
         remaining_status: with nodes gone, the verdict on the rest.
-        history: arrays over the monitor's T samples: `time_s [T]`, `total_power_w [T]`,
-            `lower_bound_w [T]`, and `duals [K, T]` for the K `users`, at most 32.
+        history: arrays over the monitor's T samples, each of which holds until the next. They are
+            `time_s [T]`, `total_power_w [T]`, `lower_bound_w [T]`, and `duals [K, T]` for the
+            `users [K]`, who are at most 32, spread evenly.
 
     >>> import testbed
-    >>> testbed.simulate("pair", delay_ms=20).as_json()["status"]
+    >>> result = testbed.simulate("pair", delay_ms=20)
+    >>> result.certified_on, result.history.duals.shape[0]
+    ('true_channels', 4)
+    >>> result.as_json()["status"]
     'optimal'
     """
 
@@ -57,12 +62,22 @@ def result_of(outcome: Outcome, history: Curves) -> NetworkResult:
 
 
 class NoVerdictError(TimeoutError):
-    """Time ran out. The message says why, with the nodes' last log lines.
+    """A `TimeoutError` from `Network`. Its message says why, with the nodes' last log lines.
 
-    `result` is the network's last state, a `NetworkResult`.
+    Attributes:
+        result: the network's last state, a `NetworkResult`.
 
-    >>> issubclass(NoVerdictError, TimeoutError)
-    True
+    >>> import asyncio
+    >>> import testbed
+    >>> async def without_bs1():
+    ...     async with testbed.Network("pair") as network:
+    ...         await network.kill("bs1")
+    ...         try:
+    ...             await network.verdict(timeout_s=0.1)
+    ...         except testbed.NoVerdictError as error:
+    ...             return error.result.problem
+    >>> asyncio.run(without_bs1())
+    <Problem: 2 base stations, 4 users, 4 antennas>
     """
 
     result: NetworkResult

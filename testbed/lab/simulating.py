@@ -27,11 +27,12 @@ def simulate(
         air_ms: the one-way delay of the air.
         settings: any of docs/settings.md, such as `delay_ms`, `loss`, `admit` or `objective`.
 
-    Raises InputError.
+    Returns a `NetworkResult`. Raises `cellbeam.InputError`.
 
-    >>> result = simulate("pair", delay_ms=20, loss=0.1)
-    >>> result.status, result.history.time_s.shape == result.history.total_power_w.shape
-    ('optimal', True)
+    >>> import testbed
+    >>> result = testbed.simulate("pair", delay_ms=20, loss=0.1)
+    >>> result.status, result.power_w.shape
+    ('optimal', (4,))
     """
     scenario = scenario_of(source, settings)
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:

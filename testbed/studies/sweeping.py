@@ -72,7 +72,8 @@ def sweep(
     `drop`, each key, `status`, `total_power_w` and the others of docs/sweeps.md. A number that
     does not apply is NaN. Raises InputError; a run that fails is a row with its `reason`.
 
-    >>> table = sweep("pair", {"sinr_target_db": [-10, -5]}, drops=3)
+    >>> import testbed
+    >>> table = testbed.sweep("pair", {"sinr_target_db": [-10, -5]}, drops=3)
     >>> table["drop"].tolist(), table["total_power_w"].shape
     ([0, 0, 1, 1, 2, 2], (6,))
     """
