@@ -54,7 +54,7 @@ def top_eigenpairs(
         with np.errstate(all="ignore"):  # whatever rounding spoils goes unproven
             top, best, is_proven = large_pencil.top_beams(covariances[bs], factors[bs], own, starts)
             if starts is not None:
-                best *= np.exp(1j * np.angle(np.vecdot(best, starts)))[:, None]
+                best = _in_phase(best, starts)
         if (rest := ~is_proven).any():
             one, starts = slice(bs, bs + 1), None if starts is None else starts[rest]
             top[rest], best[rest] = _by_eigh(
@@ -75,7 +75,13 @@ def top_of_factors(
     if near is not None:
         is_tied = values >= top[:, None] * (1 - _TIED_FACTORS)
         mixes = nearest_in_span(vectors, is_tied, (near[:, None, :] @ factors.conj())[:, 0])
-    return top, unit(unit((whitened @ unit(mixes)[:, :, None])[:, :, 0]) @ whiten.conj())
+    best = unit(unit((whitened @ unit(mixes)[:, :, None])[:, :, 0]) @ whiten.conj())
+    return top, best if near is None else _in_phase(best, near)
+
+
+def _in_phase(beams: Complexes, near: Complexes) -> Complexes:
+    turned: Complexes = beams * np.exp(1j * np.angle(np.vecdot(beams, near)))[:, None]
+    return turned
 
 
 def _by_eigh(
