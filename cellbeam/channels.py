@@ -1,7 +1,8 @@
 """Checks on a problem's channels, in each form that they may be given, and their limits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,9 +10,10 @@ from numpy.typing import ArrayLike
 from cellbeam import limits, values
 from cellbeam.arrays import Complexes, Indices
 from cellbeam.errors import InputError, printable
+from cellbeam.maths.blocks import Block, ThinBlock
 from cellbeam.maths.correlation import MatrixError, clean
 from cellbeam.maths.gains import cells
-from cellbeam.maths.links import Block, Links
+from cellbeam.maths.links import Links, factors_pay
 
 
 def check_shape(shape: Sequence[int]) -> None:
@@ -75,9 +77,121 @@ def links_of_mapping(
     """There are `least` BSs or more. Unless told, one with no link is like the smallest."""
     if not isinstance(given, Mapping):
         raise InputError("links must be a mapping from (bs, user) to a matrix")
-    by_bs: dict[int, dict[int, Complexes]] = {}
+    by_bs, sizes = _by_bs("links", given, _matrix, user_count, antennas, least)
+    check_links(len(given), sum(matrix.size for own in by_bs.values() for matrix in own.values()))
+    blocks = {
+        bs: Block(np.array([*own]), np.array([*own.values()], complex)) for bs, own in by_bs.items()
+    }
+    return _checked(sizes, user_count, blocks)
+
+
+def links_of_channels(
+    given: ArrayLike | Mapping[tuple[int, int], ArrayLike],
+    user_count: int,
+    antennas: ArrayLike | None,
+    least: int,
+) -> Links:
+    """Vectors or factors: an array `[M, U, N]` or `[M, U, N, r]`, or a mapping of links."""
+    if isinstance(given, Mapping):
+        by_bs, sizes = _by_bs("channels", given, _factor, user_count, antennas, least)
+        shapes = {
+            bs: (len(own), max(f.shape[1] for f in own.values()), len(next(iter(own.values()))))
+            for bs, own in by_bs.items()
+        }
+        check_factors([*shapes.values()])
+        blocks = {}
+        for bs, own in by_bs.items():
+            blocks[bs] = ThinBlock(np.array([*own]), np.zeros(shapes[bs], np.complex128))
+            for columns, factor in zip(blocks[bs].entries, own.values(), strict=True):
+                columns[: factor.shape[1]] = factor.T
+        return links_of_factors(sizes, user_count, blocks, "channels")
+    array = values.numbers("channels", given)
+    if array.ndim not in (3, 4) or not array.size:
+        raise InputError(
+            f"channels has shape {list(array.shape)}; it must be [M, U, N] or [M, U, N, r]: "
+            "base stations, users, antennas, and any columns of a factor"
+        )
+    bs_count, user_count, size = array.shape[:3]
+    columns = array.reshape(bs_count, user_count, size, -1).swapaxes(2, 3)
+    check_counts(bs_count, user_count, size)
+    check_factors([(bs_count * user_count, columns.shape[2], size)])
+    sizes = np.full(bs_count, size)
+    if antennas is not None:
+        sizes = values.checked_antennas(antennas, bs_count)
+    users = np.arange(user_count)
+    blocks = {
+        bs: ThinBlock(users, np.array(own, np.complex128, order="C"))
+        for bs, own in enumerate(columns)
+    }
+    return links_of_factors(sizes, user_count, blocks, "channels")
+
+
+def check_factors(shapes: Sequence[tuple[int, int, int]]) -> None:
+    """Refuse blocks of factors `(C, r, N)` if the form that would hold them is past the limits."""
+    whole, thin = sum(c * n * n for c, _, n in shapes), sum(c * r * n for c, r, n in shapes)
+    is_thin = factors_pay(max((n for *_, n in shapes), default=1), whole, thin)
+    check_links(sum(c for c, *_ in shapes), thin if is_thin else max(whole, thin))
+
+
+def links_of_factors(
+    antennas: Indices, user_count: int, blocks: dict[int, ThinBlock], name: str
+) -> Links:
+    """The blocks are taken over. Errors call a factor `name[bs, user]`."""
+    for bs, block in blocks.items():
+        users, entries = block.users, block.entries
+        if (size := antennas[bs]) > entries.shape[2]:
+            raise InputError(
+                f"bs_antennas[{bs}] is {size}, but its channels are for {entries.shape[2]}"
+            )
+        with np.errstate(all="ignore"):
+            gains = block.traces()
+            if not gains.max(initial=0.0) <= limits.MAX_LEVEL:
+                _refuse_vast(f"{name}[{bs}, {{}}]", block)
+        if size < entries.shape[2]:
+            for user in users[entries[:, :, size:].any(axis=(1, 2))]:
+                raise InputError(
+                    f"{name}[{bs}, {user}] is not zero beyond the {size} antennas of BS {bs}"
+                )
+        kept = gains > 0
+        used = entries.any(axis=(0, 2)) if entries.shape[1] > 1 else np.ones(1, dtype=bool)
+        if size < entries.shape[2] or not (kept.all() and used.all()):
+            blocks[bs] = ThinBlock(users[kept], entries[:, :, :size][np.ix_(kept, used)])
+    return Links.of_factors(antennas, user_count, blocks)
+
+
+def _refuse_vast(place: str, block: ThinBlock) -> None:
+    by_antenna = (np.abs(block.entries) ** 2).sum(axis=1).max(axis=1)
+    for slot in np.flatnonzero(~(by_antenna <= limits.MAX_LEVEL)):
+        cause = f"has a gain that is infinite or above {limits.MAX_LEVEL:g}"
+        cause = "contains NaN" if np.isnan(block.entries[slot]).any() else cause
+        raise InputError(f"{place.format(block.users[slot])} {cause}")
+
+
+def _matrix(place: str, array: Any) -> Any:
+    matrix = array.reshape(1, 1) if array.size == 1 else array
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
+        raise InputError(f"{place} has shape {list(matrix.shape)}; it must be [N, N]")
+    return matrix
+
+
+def _factor(place: str, array: Any) -> Any:
+    if array.ndim > 2 or not array.size:
+        raise InputError(f"{place} has shape {list(array.shape)}; it must be [N] or [N, r]")
+    return array if array.ndim == 2 else array.reshape(-1, 1)
+
+
+def _by_bs(
+    name: str,
+    given: Mapping[tuple[int, int], ArrayLike],
+    shaped: Callable[[str, Any], Any],
+    user_count: int,
+    antennas: ArrayLike | None,
+    least: int,
+) -> tuple[dict[int, dict[int, Any]], Indices]:
+    """A mapping's arrays by BS and then by user, in order, and each BS's antennas."""
+    by_bs: dict[int, dict[int, Any]] = {}
     for key, value in given.items():
-        place = printable(f"links[{key!r}]")
+        place = printable(f"{name}[{key!r}]")
         is_pair = isinstance(key, tuple) and len(key) == 2
         if not is_pair or any(isinstance(n, bool) or not isinstance(n, Integral) for n in key):
             raise InputError(f"{place}: each key must be (bs, user), two whole numbers")
@@ -87,28 +201,20 @@ def links_of_mapping(
                 f"{place}: base stations count from 0 to {limits.MAX_BASE_STATIONS - 1}, "
                 f"and serving_bs has users 0 to {user_count - 1}"
             )
-        matrix = values.numbers(place, value)
-        matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
-        if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
-            raise InputError(f"{place} has shape {list(matrix.shape)}; it must be [N, N]")
-        first, model = next(iter(by_bs.setdefault(bs, {}).items()), (user, matrix))
-        if model.shape != matrix.shape:
+        array = shaped(place, values.numbers(place, value))
+        first, model = next(iter(by_bs.setdefault(bs, {}).items()), (user, array))
+        if len(model) != len(array):
             raise InputError(
-                f"{place} has {len(matrix)} antennas, but links[({bs}, {first})] has {len(model)}"
+                f"{place} has {len(array)} antennas, but {name}[({bs}, {first})] has {len(model)}"
             )
-        by_bs[bs][user] = matrix  # type: ignore[assignment]  # widened when stacked
-    found = {bs: len(next(iter(matrices.values()))) for bs, matrices in by_bs.items()}
-    bs_count = max(least, max(by_bs, default=0) + 1)
+        by_bs[bs][user] = array
+    found = {bs: len(next(iter(arrays.values()))) for bs, arrays in by_bs.items()}
+    bs_count, smallest = max(least, max(by_bs, default=0) + 1), min(found.values(), default=1)
     check_counts(bs_count, user_count, max(found.values(), default=1))
-    check_links(len(given), sum(len(by_bs[bs]) * size**2 for bs, size in found.items()))
-    sizes = np.array([found.get(bs, min(found.values(), default=1)) for bs in range(bs_count)])
+    sizes = np.array([found.get(bs, smallest) for bs in range(bs_count)])
     if antennas is not None:
         sizes = values.checked_antennas(antennas, bs_count)
-    blocks = {
-        bs: Block(np.array(sorted(own)), np.array([own[user] for user in sorted(own)], complex))
-        for bs, own in by_bs.items()
-    }
-    return _checked(sizes, user_count, blocks)
+    return {bs: dict(sorted(own.items())) for bs, own in by_bs.items()}, sizes
 
 
 def links_of_table(

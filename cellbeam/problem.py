@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cellbeam import channels, constraints, limits, values
 from cellbeam.arrays import Complexes, Floats, Indices, Mask, from_db
+from cellbeam.channels import links_of_channels
 from cellbeam.constraints import ConstraintTable
 from cellbeam.errors import InputError
 from cellbeam.maths.links import Links, Table
@@ -149,13 +150,9 @@ class Problem:
         >>> Problem.from_links(links, serving_bs=[0, 1], sinr_target_db=0, noise_w=1e-3).bs_antennas
         array([4, 2])
         """
-        user_count = values.numbers("serving_bs", serving_bs).size
-        per_bs = {"max_power_w": max_power_w, "bs_antennas": bs_antennas}
-        sizes = [values.numbers(name, v).size for name, v in per_bs.items() if v is not None]
-        if bs_positions_m is not None:
-            sizes.append(values.numbers("bs_positions_m", bs_positions_m).size // 2)
+        counts = _counts(serving_bs, max_power_w, bs_antennas, bs_positions_m)
         whole = assembled(
-            channels.links_of_mapping(links, user_count, bs_antennas, max(sizes, default=1)),
+            channels.links_of_mapping(links, *counts),
             serving_bs,
             sinr_target_db,
             noise_w,
@@ -166,6 +163,38 @@ class Problem:
             **more,  # type: ignore[arg-type]
         )
         return derived(whole, is_array=False)
+
+    @staticmethod
+    def from_channels(
+        channels: ArrayLike | Mapping[tuple[int, int], ArrayLike],
+        serving_bs: ArrayLike,
+        sinr_target_db: ArrayLike | None = None,
+        noise_w: ArrayLike | None = None,
+        max_power_w: ArrayLike | None = None,
+        *,
+        bs_antennas: ArrayLike | None = None,
+        **more: Any,
+    ) -> "Problem":
+        """A problem from channel vectors `h`, or from factors `H` with `R = H Hᴴ`.
+
+        Args:
+            channels: vectors `[M, U, N]` or factors `[M, U, N, r]`, as amplitudes: a beam `w`
+                arrives as `hᴴ w`. Or only the links that exist, as `{(bs, user): [N] or [N, r]}`,
+                each with its own N and r.
+
+        The other arguments are `Problem`'s. No rank is dropped. The links stay factors, in memory
+        and in files, unless matrices are the quicker form: for a rank above N/2, or for a small
+        network whose arrays have fewer than 24 antennas. `R` is then formed only if asked for.
+
+        >>> h = np.ones((1, 1, 64))
+        >>> problem = Problem.from_channels(h, serving_bs=[0], sinr_target_db=0, noise_w=1e-3)
+        >>> problem, problem.R.shape
+        (<Problem: 1 base stations, 1 users, 64 antennas>, (1, 1, 64, 64))
+        """
+        counts = _counts(serving_bs, max_power_w, bs_antennas, more.get("bs_positions_m"))
+        links = links_of_channels(channels, *counts)
+        whole = assembled(links, serving_bs, sinr_target_db, noise_w, max_power_w, **more)
+        return derived(whole, is_array=False) if isinstance(channels, Mapping) else whole
 
     def __getstate__(self) -> dict[str, Any]:
         links, state = self.links, dict(vars(self))
@@ -233,9 +262,9 @@ class Problem:
 
     def to_links(self) -> dict[tuple[int, int], Complexes]:
         """Each link that exists, as `from_links` takes them. The matrices are read-only views."""
-        blocks, table = self.links.blocks, self.links.table
+        matrices, table = {bs: b.matrices for bs, b in self.links.blocks.items()}, self.links.table
         rows = zip(table.bs.tolist(), table.user.tolist(), table.slot.tolist(), strict=True)
-        return {(bs, user): blocks[bs].matrices[slot] for bs, user, slot in rows}
+        return {(bs, user): matrices[bs][slot] for bs, user, slot in rows}
 
     @property
     def bs_count(self) -> int:
@@ -323,6 +352,21 @@ class Problem:
         )
 
 
+def _counts(
+    serving_bs: ArrayLike,
+    max_power_w: ArrayLike | None,
+    bs_antennas: ArrayLike | None,
+    bs_positions_m: ArrayLike | None,
+) -> tuple[int, ArrayLike | None, int]:
+    """What a mapping of links may not show: the users, the antennas, and the fewest BSs."""
+    user_count = values.numbers("serving_bs", serving_bs).size
+    per_bs = {"max_power_w": max_power_w, "bs_antennas": bs_antennas}
+    sizes = [values.numbers(name, v).size for name, v in per_bs.items() if v is not None]
+    if bs_positions_m is not None:
+        sizes.append(values.numbers("bs_positions_m", bs_positions_m).size // 2)
+    return user_count, bs_antennas, max(sizes, default=1)
+
+
 def _kept_antennas(links: Links | None, lent: _Lent) -> Indices | None:
     """BSs keep their own sizes in an `R` that is padded as the last was."""
     if links is None or lent.array.shape[::2] != (len(links.antennas), links.most_antennas):
@@ -366,7 +410,7 @@ def assembled(
             "user_positions_m", user_positions_m, user_count
         ),
         "bs_azimuths_deg": values.checked_azimuths(bs_azimuths_deg, bs_count),
-        "is_array": links.is_even,
+        "is_array": links.is_even and not links.is_thin,
     }
     for array in state.values():
         if isinstance(array, np.ndarray):

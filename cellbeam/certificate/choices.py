@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellbeam.arrays import Floats, Indices
-from cellbeam.certificate.surplus import Surplus
+from cellbeam.certificate.surplus import Surplus, penalty_at
 from cellbeam.maths.gains import cells
 from cellbeam.problem import Problem, choices
 
@@ -41,17 +41,12 @@ def surpluses(
     # No surplus exceeds the user's own term, which is tiny at a distant BS.
     matters = own_weights[table.user] * table.gain * (1 + 1e-12) > to_beat[table.bs]
     rows = np.flatnonzero(matters & (table.bs != problem.serving_bs[table.user]))
-    parts, forms = [own], problem.constraints.forms
+    parts, links = [own], problem.links
     for bs, at in cells(table.bs[rows]) if len(rows) else ():
-        (users, matrices), penalty = problem.links.blocks[bs], None
-        if charges is not None and bs in forms:
-            prices = charges[forms[bs].rows]
-            penalty = forms[bs].weighted(prices.astype(np.longdouble) if extended else prices)
-        places = table.slot[rows[at]]
-        weights = own_weights[users[places]]
-        parts.append(
-            Surplus.of_block(matrices, duals[users], places, weights, penalty, extended=extended)
-        )
+        block, places = links.blocks[bs], table.slot[rows[at]]
+        penalty = penalty_at(problem, bs, charges, extended)
+        terms = duals[block.users], places, own_weights[block.users[places]], penalty
+        parts.append(Surplus.of_block(block, *terms, extended=extended, thin=links.thin.get(bs)))
     return Surpluses(
         np.append(problem.serving_bs, table.bs[rows]),
         np.append(np.arange(len(duals)), table.user[rows]),

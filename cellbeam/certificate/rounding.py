@@ -9,7 +9,7 @@ import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats
 from cellbeam.maths.coupling import SMALLEST_GAIN, Coupling
-from cellbeam.maths.network_gains import network_gains
+from cellbeam.maths.network_gains import amplitude_blur, network_gains
 from cellbeam.maths.sparse import Matrix, set_diagonal
 from cellbeam.problem import Problem
 
@@ -22,7 +22,10 @@ def cautious_gains(problem: Problem, beams: Complexes, *, extended: bool = False
     share = blur(problem, extended=extended)
     links, serving_bs = problem.links, problem.serving_bs
     gains = network_gains(links, serving_bs, beams, share, extended=extended)
-    own_blur = 2 * share * links.own_gains(serving_bs)
+    own_gains = links.own_gains(serving_bs)
+    own_blur = 2 * (
+        amplitude_blur(gains.diagonal(), own_gains, share) if links.is_thin else share * own_gains
+    )
     if extended:
         gains *= 1 + 2 * EPSILON
         own_blur += 4 * EPSILON * gains.diagonal()
@@ -45,7 +48,11 @@ def needed_power(
         sent_w = np.bincount(problem.serving_bs, needed_w, problem.bs_count)
         table, own_w = problem.links.table, needed_w * problem.links.own_gains(problem.serving_bs)
         heard_w = np.bincount(table.user, sent_w[table.bs] * table.gain, len(beams))
-        extra_w = blur(problem) * (heard_w + own_w / problem.sinr_target)
+        exposed_w, share = heard_w + own_w / problem.sinr_target, blur(problem)
+        extra_w = share * exposed_w
+        if problem.links.is_thin:  # by Cauchy and Schwarz, over all that a user receives
+            received_w = 2 * needed_w * gains.diagonal() / problem.sinr_target
+            extra_w = 2 * amplitude_blur(received_w, exposed_w, share)
         if (extra_w <= tol / 10 * problem.noise_w).all():
             return gains, needed_w
     plain = network_gains(problem.links, problem.serving_bs, beams)

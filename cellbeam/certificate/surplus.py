@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats, Indices, Mask, adjoint, traces
+from cellbeam.certificate import thin_surplus
 from cellbeam.certificate.rounding import EXTENDED_EPSILON
 from cellbeam.maths import low_rank, packed
-from cellbeam.maths.gains import cells, even_cell_size, flat, weighted_sum
+from cellbeam.maths.blocks import AnyBlock, ThinBlock
+from cellbeam.maths.gains import cells, even_cell_size, flat
 from cellbeam.maths.links import Group
 from cellbeam.maths.pencil import top_eigenvalues
 from cellbeam.problem import Problem
@@ -20,6 +22,8 @@ from cellbeam.problem import Problem
 # counts as none: it is worth 130 dB less than a beam pointed at that user.
 NEGLIGIBLE = 1e-13
 _FAR = 2.0**18  # times the rounding error, between two eigenvalues
+_CLEAR = 1e9  # times the rounding error, at which a surplus needs no more digits
+_CHUNK_ENTRIES = 2**20  # of the matrices that are formed at a time
 
 
 @dataclass(frozen=True)
@@ -41,18 +45,25 @@ class Surplus:
     ) -> "Surplus":
         own_weights, count = duals / problem.sinr_target, len(duals)
         whole = cls(np.empty(count), np.empty(count), np.empty(count, dtype=bool))
+        if problem.links.thin:
+            for bs, users, slots, block in problem.links.thin_cells(problem.serving_bs):
+                held, penalty = problem.links.blocks[bs], penalty_at(problem, bs, charges, extended)
+                terms = duals[block.users], slots, own_weights[users], penalty
+                whole._put(users, cls.of_block(held, *terms, extended=extended, thin=block))
+            return whole
         for group in problem.links.groups(problem.serving_bs):
-            part = None if extended else cls._of_factors(problem, group, duals, charges)
-            if part is None:
-                differences = _differences(problem, group, duals, extended=extended)
-                if charges is not None and charges.any():
-                    exact: Floats = charges.astype(differences.real.dtype)
-                    differences -= penalties(problem, exact, group)[group.owner]
-                weights = own_weights[group.users]
-                part = cls._of(differences, group.signals, weights, count, extended=extended)
-            whole.at_most[group.users], whole.absent[group.users] = part.at_most, part.absent
-            whole.rounding[group.users] = part.rounding
+            differences = _differences(problem, group, duals, extended=extended)
+            if charges is not None and charges.any():
+                exact: Floats = charges.astype(differences.real.dtype)
+                differences -= penalties(problem, exact, group)[group.owner]
+            weights = own_weights[group.users]
+            part = cls._of(differences, group.signals, weights, count, extended=extended)
+            whole._put(group.users, part)
         return whole
+
+    def _put(self, places: Indices | slice, part: "Surplus") -> None:
+        self.at_most[places], self.absent[places] = part.at_most, part.absent
+        self.rounding[places] = part.rounding
 
     @classmethod
     def of_cell(
@@ -88,42 +99,47 @@ class Surplus:
     @classmethod
     def of_block(
         cls,
-        matrices: Complexes,
+        block: AnyBlock,
         duals: Floats,
         places: Indices,
         own_weights: Floats,
         penalty: Complexes | None,
         *,
         extended: bool,
+        thin: ThinBlock | None = None,
     ) -> "Surplus":
-        """Of the users at `places` among one BS's `matrices` `[C, N, N]`, were it to serve them."""
-        weights = _weights(duals.astype(np.longdouble) if extended else duals, places, own_weights)
-        differences = weighted_sum(weights, matrices)
-        if penalty is not None:
-            differences -= penalty
-        return cls._of(differences, matrices[places], own_weights, len(duals), extended=extended)
+        """Of the users at `places` among one BS's C links, were it to serve them.
 
-    @classmethod
-    def _of_factors(
-        cls, problem: Problem, group: Group, duals: Floats, charges: Floats | None
-    ) -> "Surplus | None":
-        """None unless the links have a low rank, and rounding hides no sign."""
-        links, own_weights = problem.links, duals / problem.sinr_target
-        if not links.factors:
-            return None
-        sums = links.weighted_sums(duals, group.stations)
-        if charges is not None:
-            sums += penalties(problem, charges, group)
-        weights, tops = own_weights + duals, np.empty(len(duals))
-        for place, users, signals in links.own_factors(group):
-            tops[users] = low_rank.top_of_differences(signals, weights[users], sums[place])
-        gains, top = traces(group.signals), tops[group.users]
-        units = 4 + len(duals) ** 0.5 / 2 + sums.shape[-1] ** 0.5  # the last is for the factors
-        blur = units * EPSILON * (weights[group.users] * gains + traces(sums)[group.owner])
-        own_terms = own_weights[group.users] * gains
-        at_most = np.minimum(top + blur, own_terms * (1 + 4 * EPSILON))
-        absent = at_most <= NEGLIGIBLE * own_terms
-        return None if (~absent & (top <= blur)).any() else cls(at_most, blur, absent)
+        `thin` is the block as factors, if it has any. Matrices are formed only for the users
+        whom those leave in doubt.
+        """
+        count, is_exact = len(places), thin is block
+        whole = cls(np.empty(count), np.empty(count), np.empty(count, dtype=bool))
+        left = np.arange(count)
+        if thin is not None and (not extended or (is_exact and penalty is None)):
+            # Outside the span of the links, a beam adds nothing and costs nothing.
+            thin = thin.span[1] if penalty is None else thin
+            if extended:
+                top, rounding = thin_surplus.by_amplitudes(thin, duals, places, own_weights)
+            else:
+                top, rounding = thin_surplus.by_powers(thin, duals, places, own_weights, penalty)
+            own_terms = own_weights * thin.traces()[places]
+            at_most = np.minimum(top + rounding, own_terms * (1 + 4 * EPSILON))
+            whole = cls(at_most, rounding, at_most <= NEGLIGIBLE * own_terms)
+            is_doubtful = top <= (_CLEAR if extended else 1) * rounding
+            if not len(left := (is_doubtful & ~whole.absent).nonzero()[0]):
+                return whole
+            block = thin if is_exact and not extended else block
+        size = block.entries.shape[-1]
+        exact: Floats = duals.astype(np.longdouble) if extended else duals
+        for first in range(0, len(left), step := max(_CHUNK_ENTRIES // size**2, 1)):
+            some = left[first : first + step]
+            differences, signals = _differences_at(block, exact, places[some], own_weights[some])
+            if penalty is not None:
+                differences -= penalty
+            part = cls._of(differences, signals, own_weights[some], len(duals), extended=extended)
+            whole._put(some, part)
+        return whole
 
     @classmethod
     def _of(
@@ -158,12 +174,36 @@ class Surplus:
 
 def penalties(problem: Problem, charges: Floats, group: Group) -> Complexes:
     """`Σ ν Q` at each of the group's base stations, in the precision of the charges."""
-    size, forms = group.signals.shape[-1], problem.constraints.forms
+    size, forms = group.size, problem.constraints.forms
     sums = np.zeros((len(group.stations), size, size), np.result_type(charges, np.complex128))
     for place, bs in enumerate(group.stations.tolist()):
         if bs in forms:
             sums[place] = forms[bs].weighted(charges[forms[bs].rows])
     return sums
+
+
+def penalty_at(
+    problem: Problem, bs: int, charges: Floats | None, extended: bool
+) -> Complexes | None:
+    """`Σ ν Q` at one BS, or None if that is zero."""
+    forms = problem.constraints.forms.get(bs)
+    if charges is None or forms is None or not (prices := charges[forms.rows]).any():
+        return None
+    return forms.weighted(prices.astype(np.longdouble) if extended else prices)
+
+
+def _differences_at(
+    block: AnyBlock, duals: Floats, places: Indices, own_weights: Floats
+) -> tuple[Complexes, Complexes]:
+    """`_differences` for some of one BS's links, and their matrices."""
+    signals = terms = block.matrices_of(places)
+    if isinstance(block, ThinBlock) and duals.dtype != np.float64:
+        terms = low_rank.matrices_of(block.factors[places].astype(np.clongdouble))
+    foreign = -duals
+    foreign[places] = 0.0
+    weights = _weights(duals[places], np.arange(len(places)), own_weights)
+    own: Complexes = (weights @ terms.reshape(len(places), -1)).reshape(terms.shape)
+    return block.weighted_sum(foreign) + own, signals
 
 
 def _weights(duals: Floats, places: Indices, own_weights: Floats) -> Floats:
@@ -181,7 +221,8 @@ def _differences(problem: Problem, group: Group, duals: Floats, *, extended: boo
         problem.links.stack,
         duals / problem.sinr_target,
     )
-    if stack is not None and (size := even_cell_size(serving_bs, len(stack))):
+    is_plain = stack is not None and problem.links.compact is problem.links.blocks
+    if stack is not None and is_plain and (size := even_cell_size(serving_bs, len(stack))):
         shape, stations = (len(stack), 1, size), np.arange(len(stack))
         foreign = np.where(serving_bs == stations[:, None], 0.0, -duals)
         sums = (foreign[:, None, :] @ flat(stack))[serving_bs, 0]
@@ -191,10 +232,11 @@ def _differences(problem: Problem, group: Group, duals: Floats, *, extended: boo
         members, signals = np.arange(len(duals))[group.users], flat(group.signals)
         sums = np.empty(signals.shape, dtype=duals.dtype)
         for bs, at in cells(serving_bs[members]):
-            (reached, matrices), users = problem.links.blocks[bs], members[at]
-            foreign = np.where(serving_bs[reached] == bs, 0.0, -duals[reached])
+            block, users = problem.links.compact[bs], members[at]
+            foreign = np.where(serving_bs[block.users] == bs, 0.0, -duals[block.users])
             weights = np.where(np.eye(len(users)), own_weights[users], -duals[users])
-            sums[at] = foreign @ flat(matrices) + weights @ signals[at]
+            common = block.weighted_sum(foreign).reshape(-1).view(duals.dtype)
+            sums[at] = common + weights @ signals[at]
     differences: Complexes = sums.view(np.clongdouble if extended else np.complex128)
     return differences.reshape(group.signals.shape)
 

@@ -39,6 +39,11 @@ class Forms:
         total = weighted_sum(weights[count:], self.matrices)
         return np.asarray(total + np.diag(weights[:count] @ self.diagonals))
 
+    def charged(self, weights: Floats) -> Floats | Complexes:
+        """`weighted`, or only its diagonal `[N]` if the rest is zero."""
+        count = len(self.diagonals)
+        return self.weighted(weights) if weights[count:].any() else weights[:count] @ self.diagonals
+
     def times(self, beams: Complexes, chosen: Indices) -> Complexes:
         """`[K, N, F]`: `Q w` for each beam, and each of F chosen rows. Zero for another BS's."""
         products = np.zeros((*beams.shape, len(chosen)), dtype=np.complex128)

@@ -26,6 +26,13 @@ def flat_outer(beams: Complexes) -> Floats:
     return outer.view(np.float64).reshape(len(beams), 2 * beams.shape[1] ** 2)
 
 
+def loaded_outer(beams: Complexes, loading: float) -> Floats:
+    """`flat` of `w wᴴ + loading · I` for each beam."""
+    outer = flat_outer(beams)
+    outer[:, :: 2 * beams.shape[1] + 2] += loading
+    return outer
+
+
 def blocked_product(rows: Floats, columns: Floats) -> Floats:
     """`rows @ columns.T`, for many long rows and few columns."""
     product = np.zeros((len(rows), len(columns)))

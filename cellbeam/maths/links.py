@@ -1,28 +1,27 @@
 """A network's channels as each BS holds them: the users that it reaches, and their matrices."""
 
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, Indices, traces
-from cellbeam.maths import low_rank
+from cellbeam.arrays import Complexes, Floats, Indices, Mask, traces
+from cellbeam.maths import large_pencil, low_rank
+from cellbeam.maths.blocks import AnyBlock, ThinBlock, ToeplitzBlock, joined, taking, whole
+from cellbeam.maths.blocks import Block as Block
 from cellbeam.maths.gains import cells, weighted_sum
 
 _SMALL_BYTES = 256 * 1024  # up to here one batched product beats a loop, however few links exist
+# A smaller array is quicker with matrices, so factors pay only once memory counts.
+_MIN_THIN_ANTENNAS, _MANY_BYTES = 24, 64 * 1024**2
 
 
-class Block(NamedTuple):
-    users: Indices  # [C], ascending
-    matrices: Complexes  # [C, N, N], at this BS's own N
-
-    def at(self, users: Indices) -> Complexes:
-        """A copy of these users' matrices, with zeros for those whom the BS does not reach."""
-        places = self.users.searchsorted(users).clip(max=len(self.users) - 1)
-        matrices: Complexes = self.matrices[places]
-        matrices[self.users[places] != users] = 0.0
-        return matrices
+def factors_pay(antennas: int, matrix_entries: int, factor_entries: int) -> bool:
+    """Whether to hold factors, given the largest array and how many numbers each form takes."""
+    is_large = antennas >= _MIN_THIN_ANTENNAS or 16 * matrix_entries > _MANY_BYTES
+    return is_large and 2 * factor_entries <= matrix_entries
 
 
 class Table(NamedTuple):
@@ -34,34 +33,60 @@ class Table(NamedTuple):
     gain: Floats  # the trace
 
 
-class Group(NamedTuple):
+@dataclass(frozen=True)
+class Group:
     """The users whose base stations have one antenna count."""
 
     users: Indices | slice
     stations: Indices
     owner: Indices  # each user's place in `stations`
-    signals: Complexes  # each user's matrix from its own BS
+    size: int  # that count
+    _signals: Callable[[], Complexes]
+
+    @cached_property
+    def signals(self) -> Complexes:
+        """Each user's matrix from its own BS, formed when first asked for."""
+        return self._signals()
+
+
+class ThinCell(NamedTuple):
+    """A BS that has users, and thin links."""
+
+    bs: int
+    users: Indices
+    slots: Indices  # theirs, in the block
+    block: ThinBlock
+
+    @property
+    def factors(self) -> Complexes:
+        """`[K, N, r]`: the users' own links."""
+        return self.block.entries[self.slots].swapaxes(1, 2)
 
 
 class Links:
     """Read-only. `blocks` has the BSs that reach anyone, in order.
 
     Where most links exist and all BSs are alike, the blocks are views of `stack` `[M, U, N, N]`,
-    and list every user.
+    and list every user. Where `is_thin`, they all hold factors, and no matrix exists until
+    someone asks for it.
     """
 
     def __init__(
         self,
         antennas: Indices,
         user_count: int,
-        blocks: Mapping[int, Block] | None = None,
+        blocks: Mapping[int, AnyBlock] | None = None,
         stack: Complexes | None = None,
     ) -> None:
         self.antennas, self.user_count, self.stack = antennas, user_count, stack
         self._groups: tuple[bytes, list[Group]] | None = None
+        self._cells: tuple[bytes, list[ThinCell]] | None = None
+        self.is_thin = False
         if blocks is not None:
             self.blocks = {bs: blocks[bs] for bs in sorted(blocks) if len(blocks[bs].users)}
-        for array in (antennas, stack, *(a for block in (blocks or {}).values() for a in block)):
+            self.is_thin = {*map(type, self.blocks.values())} == {ThinBlock}
+        held = (a for block in (blocks or {}).values() for a in (block.users, block.entries))
+        for array in (antennas, stack, *held):
             if array is not None:
                 array.flags.writeable = False
 
@@ -69,17 +94,33 @@ class Links:
     def of_stack(cls, stack: Complexes) -> "Links":
         """The links of `[M, U, N, N]`. They keep that array, unless most of it is zero."""
         bs_count, user_count, antennas, _ = stack.shape
-        whole = cls(np.full(bs_count, antennas), user_count, stack=stack)
-        if stack.nbytes <= _SMALL_BYTES or 2 * np.count_nonzero(whole.gains) >= whole.gains.size:
-            return whole
-        return cls(whole.antennas, user_count, whole._kept(whole.gains > 0))
+        links = cls(np.full(bs_count, antennas), user_count, stack=stack)
+        if stack.nbytes <= _SMALL_BYTES or 2 * np.count_nonzero(links.gains) >= links.gains.size:
+            return links
+        return cls(links.antennas, user_count, links._kept(links.table.gain > 0))
 
     @classmethod
-    def of_blocks(cls, antennas: Indices, user_count: int, blocks: Mapping[int, Block]) -> "Links":
+    def of_blocks(
+        cls, antennas: Indices, user_count: int, blocks: Mapping[int, AnyBlock]
+    ) -> "Links":
         links = cls(antennas, user_count, blocks)
-        if links.is_even and links.dense_bytes <= _SMALL_BYTES:
+        if not links.is_thin and links.is_even and links.dense_bytes <= _SMALL_BYTES:
             return cls(antennas, user_count, stack=links.dense())
         return links
+
+    @classmethod
+    def of_factors(
+        cls, antennas: Indices, user_count: int, blocks: Mapping[int, ThinBlock]
+    ) -> "Links":
+        """They stay thin if that pays, and otherwise become matrices."""
+        shapes = [block.entries.shape for block in blocks.values()]
+        entries = sum(c * n * n for c, _, n in shapes), sum(c * r * n for c, r, n in shapes)
+        if factors_pay(int(antennas.max()), *entries):
+            return cls(antennas, user_count, blocks)
+        links = cls(antennas, user_count, blocks)
+        if links.is_even and 2 * 16 * entries[0] >= links.dense_bytes:
+            return cls.of_stack(links.dense())
+        return cls.of_blocks(antennas, user_count, {bs: whole(b) for bs, b in blocks.items()})
 
     @classmethod
     def of_padded(cls, stack: Complexes, antennas: Indices) -> "Links":
@@ -97,11 +138,13 @@ class Links:
         return cls(antennas, 1, {bs: Block(user, matrix[None]) for bs, matrix in matrices.items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        blocks = self.blocks if self.stack is None else None
+        blocks = None
+        if self.stack is None:  # without what they have worked out
+            blocks = {bs: type(b)(b.users, b.entries) for bs, b in self.blocks.items()}
         return Links, (self.antennas, self.user_count, blocks, self.stack)
 
     @cached_property
-    def blocks(self) -> Mapping[int, Block]:
+    def blocks(self) -> Mapping[int, AnyBlock]:
         assert self.stack is not None
         users = np.arange(self.user_count)
         return {bs: Block(users, matrices) for bs, matrices in enumerate(self.stack)}
@@ -120,7 +163,7 @@ class Links:
 
     @property
     def held_bytes(self) -> int:
-        return sum(block.matrices.nbytes for block in self.blocks.values())
+        return sum(block.entries.nbytes for block in self.blocks.values())
 
     @cached_property
     def gains(self) -> Floats:
@@ -137,7 +180,7 @@ class Links:
             bs, user = np.nonzero(self.gains)
             return Table(bs, user, user, self.gains[bs, user])
         blocks, nothing = self.blocks.values(), np.empty(0, np.intp)
-        gain = np.concatenate([np.empty(0), *(traces(block.matrices) for block in blocks)])
+        gain = np.concatenate([np.empty(0), *(block.traces() for block in blocks)])
         bs = np.repeat(np.array([*self.blocks], np.intp), [len(block.users) for block in blocks])
         user = np.concatenate([nothing, *(block.users for block in blocks)])
         slot = np.concatenate([nothing, *(np.arange(len(block.users)) for block in blocks)])
@@ -151,8 +194,9 @@ class Links:
     def _padded(self) -> Complexes:
         size = self.most_antennas
         stack = np.zeros((len(self.antennas), self.user_count, size, size), dtype=np.complex128)
-        for bs, (users, matrices) in self.blocks.items():
-            stack[bs, users, : self.antennas[bs], : self.antennas[bs]] = matrices
+        for bs, block in self.blocks.items():
+            used = slice(self.antennas[bs])
+            stack[bs, block.users, used, used] = block.matrices_of(slice(None))
         stack.flags.writeable = False
         return stack
 
@@ -168,9 +212,7 @@ class Links:
 
         Zero columns pad the lower ranks, and users whom the BS does not reach have only zeros.
         """
-        if bs not in self.factors:
-            return None
-        return Block(self.blocks[bs].users, self.factors[bs]).at(users)
+        return self.thin[bs].factors_at(users) if bs in self.thin else None
 
     def gains_to(self, user: int) -> Floats:
         """`[M]`: the trace of the link from each BS."""
@@ -193,33 +235,52 @@ class Links:
         return self._groups[1]
 
     @cached_property
-    def factors(self) -> dict[int, Complexes]:
-        """Each block as factors `[C, N, r]`. Empty unless arrays are large and all ranks low."""
+    def thin(self) -> Mapping[int, ThinBlock]:
+        """Each block as factors: those held, or those that match a large array's to rounding.
+
+        Empty unless all ranks are low.
+        """
         found, most_rank = {}, low_rank.most_rank(self.most_antennas)
-        for bs, block in self.blocks.items() if most_rank else ():
-            if (factors := low_rank.factors_of(block.matrices, most_rank)) is None:
+        for bs, block in self.blocks.items() if most_rank or self.is_thin else ():
+            if isinstance(block, ThinBlock):
+                found[bs] = block
+            elif (factors := low_rank.factors_of(block.matrices, most_rank)) is not None:
+                found[bs] = ThinBlock.of(block.users, factors)
+            else:
                 return {}
-            found[bs] = factors
         return found
 
-    def own_factors(self, group: Group) -> Iterator[tuple[int, Indices, Complexes]]:
-        """For each of its cells: its place in `stations`, its users, and their own links."""
-        members = np.arange(self.user_count)[group.users]
-        for place, at in cells(group.owner):
-            bs, users = int(group.stations[place]), members[at]
-            yield place, users, self.factors[bs][self.blocks[bs].users.searchsorted(users)]
+    @cached_property
+    def factors(self) -> dict[int, Complexes]:
+        """Those of `thin`, `[C, N, r]` for each BS."""
+        return {bs: block.factors for bs, block in self.thin.items()}
+
+    @cached_property
+    def compact(self) -> Mapping[int, AnyBlock]:
+        """Each block in the form that is quickest to work with."""
+        if self.thin or self.most_antennas < large_pencil.MIN_ANTENNAS:
+            return self.thin or self.blocks
+        return {
+            bs: (isinstance(block, Block) and ToeplitzBlock.found_in(block)) or block
+            for bs, block in self.blocks.items()
+        }
+
+    def thin_cells(self, serving_bs: Indices) -> list[ThinCell]:
+        """Empty unless the links are `thin`."""
+        if self._cells is None or self._cells[0] != serving_bs.tobytes():
+            found, everyone = [], np.arange(self.user_count)
+            for bs, at in cells(serving_bs) if self.thin else ():
+                block, users = self.thin[bs], everyone[at]
+                found.append(ThinCell(bs, users, block.users.searchsorted(users), block))
+            self._cells = serving_bs.tobytes(), found
+        return self._cells[1]
 
     def weighted_sums(self, weights: Floats, stations: Indices) -> Complexes:
         """`Σ_u weights[u] · R[m, u]` for each of a group's stations."""
-        if self.factors:
-            reached = (
-                (weights[self.blocks[bs].users], self.factors[bs]) for bs in stations.tolist()
-            )
-            return np.array([low_rank.weighted_sum(*each) for each in reached])
-        if self.stack is not None:
+        if self.stack is not None and self.most_antennas < large_pencil.MIN_ANTENNAS:
             return weighted_sum(weights, self.stack)
-        blocks = (self.blocks[bs] for bs in stations.tolist())
-        return np.array([weighted_sum(weights[users], matrices) for users, matrices in blocks])
+        blocks = (self.compact[bs] for bs in stations.tolist())
+        return np.array([block.weighted_sum(weights[block.users]) for block in blocks])
 
     def with_users(self, chosen: Indices) -> "Links":
         """Numbered anew in that order. Its work is linear in their links."""
@@ -232,14 +293,14 @@ class Links:
         rows = np.concatenate([order[starts[user] : starts[user + 1]] for user in chosen.tolist()])
         places = np.repeat(np.arange(len(chosen)), starts[chosen + 1] - starts[chosen])
         blocks = {
-            bs: Block(places[at], self.blocks[bs].matrices[table.slot[rows[at]]])
+            bs: taking(self.blocks[bs], table.slot[rows[at]], places[at])
             for bs, at in cells(table.bs[rows])
         }
         return Links.of_blocks(self.antennas, len(chosen), blocks)
 
     def with_floor(self, least_gains: Floats) -> "Links":
         """A copy without the links whose trace is below their user's entry in `least_gains`."""
-        kept = (self.gains > 0) & (self.gains >= least_gains)
+        kept = self.table.gain >= least_gains[self.table.user]
         return Links.of_blocks(self.antennas, self.user_count, self._kept(kept))
 
     def replacing(self, users: Indices, theirs: "Links") -> "Links":
@@ -252,12 +313,12 @@ class Links:
         for bs in {*self.blocks, *theirs.blocks}:
             parts = []
             if old := self.blocks.get(bs):
-                parts.append([array[~is_new[old.users]] for array in old])
+                parts.append(taking(old, ~is_new[old.users]))
             if new := theirs.blocks.get(bs):
-                parts.append([users[new.users], new.matrices])
-            reached, matrices = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-            order = reached.argsort()
-            blocks[bs] = Block(reached[order], matrices[order])
+                order = (numbers := users[new.users]).argsort()
+                parts.append(taking(new, order, numbers[order]))
+            block = joined(*parts) if len(parts) == 2 else parts[0]
+            blocks[bs] = block if self.is_thin and theirs.is_thin else whole(block)
         return Links(self.antennas, self.user_count, blocks)
 
     @cached_property
@@ -266,19 +327,33 @@ class Links:
         order = self.table.user.argsort(kind="stable")
         return order, self.table.user[order].searchsorted(np.arange(self.user_count + 1))
 
-    def _kept(self, kept: Any) -> dict[int, Block]:
-        masks = ((bs, block, kept[bs, block.users]) for bs, block in self.blocks.items())
-        return {bs: Block(block.users[mask], block.matrices[mask]) for bs, block, mask in masks}
+    def _kept(self, kept: Mask) -> dict[int, AnyBlock]:
+        """With only these rows of the table."""
+        stations, slots = self.table.bs[kept], self.table.slot[kept]
+        starts = stations.searchsorted(np.arange(len(self.antennas) + 1))
+        return {bs: taking(b, slots[starts[bs] : starts[bs + 1]]) for bs, b in self.blocks.items()}
 
     def _grouped(self, serving_bs: Indices) -> Iterator[Group]:
         if self.stack is not None:
-            signals = self.stack[serving_bs, np.arange(self.user_count)]
-            yield Group(slice(None), np.arange(len(self.stack)), serving_bs, signals)
+            signals = partial(
+                self.stack.__getitem__, (serving_bs.copy(), np.arange(self.user_count))
+            )
+            yield Group(
+                slice(None), np.arange(len(self.stack)), serving_bs, self.most_antennas, signals
+            )
             return
         for size in np.unique(self.antennas[serving_bs]).tolist():
             users = np.flatnonzero(self.antennas[serving_bs] == size)
             stations, owner = np.unique(serving_bs[users], return_inverse=True)
-            signals = np.empty((len(users), size, size), dtype=np.complex128)
-            for bs, at in cells(serving_bs[users]):
-                signals[at] = self.at(bs, users[at])
-            yield Group(users, stations, owner, signals)
+            own = partial(_own_matrices, self.blocks, users, serving_bs[users], size)
+            yield Group(users, stations, owner, size, own)
+
+
+def _own_matrices(
+    blocks: Mapping[int, AnyBlock], users: Indices, serving_bs: Indices, size: int
+) -> Complexes:
+    signals = np.zeros((len(users), size, size), dtype=np.complex128)
+    for bs, at in cells(serving_bs):
+        if bs in blocks:
+            signals[at] = blocks[bs].at(users[at])
+    return signals

@@ -5,11 +5,11 @@ One factorisation of a BS's matrix then serves all its users, whose own problems
 
 import numpy as np
 
-from cellbeam.arrays import EPSILON, Complexes, Floats, adjoint, traces
+from cellbeam.arrays import EPSILON, Complexes, Floats, adjoint
 from cellbeam.maths import large_pencil, pencil
 from cellbeam.maths.coupling import SMALLEST_GAIN
 
-_BISECTIONS = 54  # one for each bit
+_MAX_STEPS = 60
 
 
 def most_rank(antennas: int) -> int:
@@ -39,15 +39,26 @@ def factors_of(matrices: Complexes, rank: int) -> Complexes | None:
     return factors
 
 
+def matrices_of(factors: Complexes) -> Complexes:
+    """Each `F Fᴴ`, exactly Hermitian."""
+    matrices = factors @ adjoint(factors / 2)
+    for first in range(0, len(matrices), step := max(2**16 // factors.shape[1] ** 2, 1)):
+        matrices[first : first + step] += adjoint(matrices[first : first + step])
+    return matrices
+
+
 def weighted_sum(weights: Floats, factors: Complexes) -> Complexes:
     """`Σ_k weights[k] · F_k F_kᴴ`."""
-    return _columns(factors * weights[:, None, None]) @ adjoint(_columns(factors))
+    columns = _columns(factors)
+    return columns @ (columns.T.conj() * weights.repeat(factors.shape[2])[:, None])
 
 
 def beam_gains(factors: Complexes, beams: Complexes, loading: float) -> Floats:
     """`[B, K]`: what each link passes of a watt on each beam, plus `loading` of its trace."""
-    gains = (np.abs(beams.conj() @ factors) ** 2).sum(axis=2).T
-    return np.asarray(gains + loading * (np.abs(factors) ** 2).sum(axis=(1, 2)))
+    amplitudes, rank = beams.conj() @ _columns(factors), factors.shape[2]
+    parts = np.square(amplitudes.view(amplitudes.real.dtype)).reshape(-1, 2 * rank)
+    gains: Floats = (parts @ np.ones(2 * rank)).reshape(len(beams), len(factors))
+    return gains + loading * (np.abs(factors) ** 2).sum(axis=(1, 2)) if loading else gains
 
 
 def echoes(factors: Complexes, beams: Complexes) -> Complexes:
@@ -85,15 +96,34 @@ def beam_curvature(
 def top_of_differences(signals: Complexes, weights: Floats, common: Complexes) -> Floats:
     """The top eigenvalue of each `weights[k] · F_k F_kᴴ − common`, approached from above."""
     values, vectors = np.linalg.eigh(common)
-    turned = adjoint(vectors) @ signals * np.sqrt(weights)[:, None, None]
-    rows, gaps = adjoint(turned), values - values[0]
-    # It is below `t − values[0]` exactly if `Fᴴ (gaps + t)⁻¹ F` is below one.
-    low, high = np.zeros(len(signals)), np.maximum(traces(rows @ turned), 1e-280)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_above = pencil.top_eigenvalues(rows / (gaps + middle[:, None])[:, None] @ turned) < 1
-        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
-    return np.asarray(high - values[0])
+    turned = (_columns(signals).T @ vectors.conj()).reshape(len(signals), -1, len(values))
+    return top_over_diagonal(turned * np.sqrt(weights)[:, None, None], values)[0]
+
+
+def top_over_diagonal(rows: Complexes, values: Floats) -> tuple[Floats, Floats]:
+    """The top eigenvalue of each `F Fᴴ − diag(values)` from above, and `‖Fᴴ x‖²` at its vector.
+
+    `rows` `[K, r, D]` has the columns of each F, and `values` ascend. The eigenvalue is below
+    `t − values[0]` exactly if `φ = ‖Fᴴ (gaps + t)⁻¹ F‖` is at most one. Since `1/φ` is concave,
+    Newton's steps never pass the root, except by the rounding that each step adds.
+    """
+    gaps, powers = values - values[0], (rows * rows.conj()).real.sum(axis=1)
+    totals = powers.sum(axis=1)
+    shifts = np.maximum((powers - gaps).max(axis=1), EPSILON**2 * totals + 1e-250)
+    conjugates = rows.conj()
+    for _ in range(_MAX_STEPS):
+        inverses = 1 / (gaps + shifts[:, None])
+        if rows.shape[1] > 1:
+            blends = np.linalg.eigh((conjugates * inverses[:, None]) @ rows.swapaxes(1, 2))[1]
+            powers = np.abs((blends[:, None, :, -1] @ rows)[:, 0]) ** 2
+        terms = powers * inverses
+        sizes, slopes = terms.sum(axis=1), np.vecdot(terms, inverses) + 1e-300
+        if not (is_short := sizes > 1).any():
+            break
+        shifts += is_short * (sizes * (sizes - 1 + 4 * EPSILON) / slopes)
+    else:
+        shifts = np.where(is_short, totals, shifts)
+    return shifts - values[0], sizes**2 / slopes
 
 
 def _columns(stack: Complexes) -> Complexes:

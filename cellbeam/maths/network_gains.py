@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, Indices, traces
+from cellbeam.arrays import Complexes, Floats, Indices
 from cellbeam.maths import low_rank
-from cellbeam.maths.gains import BLOCK, blocked_product, cells, even_cell_size, flat, flat_outer
+from cellbeam.maths.blocks import AnyBlock, ThinBlock
+from cellbeam.maths.gains import BLOCK, cells, even_cell_size, flat, loaded_outer
 from cellbeam.maths.links import Links
 from cellbeam.maths.sparse import Matrix, sparse_rows
 
@@ -21,26 +22,23 @@ def network_gains(
 ) -> Matrix:
     """`[U, U]`: entry `[u, v]` is the power at user u for one watt on user v's beam.
 
-    With `loading`, each entry gains that multiple of the trace of its link. The result is sparse
-    where that pays.
+    With `loading`, each entry gains that multiple of the trace of its link. If the links are held
+    as factors, it is each amplitude that gains that multiple of the trace's root, since rounding
+    then acts on amplitudes. The result is sparse where that pays.
     """
     count, antennas = beams.shape
     size = 0 if links.stack is None or extended else even_cell_size(serving_bs, len(links.stack))
     if links.stack is not None and 0 < 2 * size * count * antennas**2 <= BLOCK:
-        outer = _loaded_outer(beams, loading).reshape(len(links.stack), size, -1)
+        outer = loaded_outer(beams, loading).reshape(len(links.stack), size, -1)
         by_beam = (outer @ flat(links.stack).swapaxes(1, 2)).reshape(count, count)
         return np.maximum(by_beam, 0.0, out=by_beam).T
     members = [(bs, np.arange(count)[users]) for bs, users in cells(serving_bs)]
-    factors = {} if extended else links.factors
-    gains_of = low_rank.beam_gains if factors else _extended_gains if extended else _plain_gains
+    blocks = links.blocks if extended else links.compact
+    gains_of = _thin_gains if links.is_thin else _matrix_gains
     parts = (
-        (
-            own,
-            block.users,
-            gains_of(factors.get(bs, block.matrices), beams[own, : links.antennas[bs]], loading),
-        )
+        (own, block.users, gains_of(block, beams[own, : links.antennas[bs]], loading, extended))
         for bs, own in members
-        if (block := links.blocks.get(bs))
+        if (block := blocks.get(bs))
     )
     entries = sum(
         len(own) * len(links.blocks[bs].users) for bs, own in members if bs in links.blocks
@@ -53,18 +51,22 @@ def network_gains(
     return by_beam.T
 
 
-def _loaded_outer(beams: Complexes, loading: float) -> Floats:
-    outer = flat_outer(beams)
-    outer[:, :: 2 * beams.shape[1] + 2] += loading
-    return outer
+def amplitude_blur(gains: Floats, link_gains: Floats, share: float) -> Floats:
+    """How much gains grow if their amplitudes do, by `share` of the most that a link passes."""
+    errors = share * np.sqrt(link_gains)
+    return np.asarray(errors * (2 * np.sqrt(gains) + errors))
 
 
-def _plain_gains(matrices: Complexes, beams: Complexes, loading: float) -> Floats:
-    gains = blocked_product(flat(matrices), _loaded_outer(beams, loading))
-    return np.maximum(gains, 0.0, out=gains).T
+def _thin_gains(block: AnyBlock, beams: Complexes, loading: float, extended: bool) -> Floats:
+    assert isinstance(block, ThinBlock)
+    exact: Complexes = beams.astype(np.clongdouble) if extended else beams
+    gains = low_rank.beam_gains(block.factors, exact, 0.0).astype(np.float64, copy=False)
+    return gains + amplitude_blur(gains, block.traces(), loading)
 
 
-def _extended_gains(matrices: Complexes, beams: Complexes, loading: float) -> Floats:
+def _matrix_gains(block: AnyBlock, beams: Complexes, loading: float, extended: bool) -> Floats:
+    if not extended:
+        return block.beam_gains(beams, loading)
     columns = beams.T.astype(np.clongdouble)
-    gains = (columns.conj() * (matrices @ columns)).sum(axis=1).real.astype(np.float64)
-    return np.asarray(np.maximum(gains, 0.0).T + loading * traces(matrices))
+    gains = (columns.conj() * (block.matrices @ columns)).sum(axis=1).real.astype(np.float64)
+    return np.asarray(np.maximum(gains, 0.0).T + loading * block.traces())

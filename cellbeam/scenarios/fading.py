@@ -3,7 +3,8 @@
 import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, from_db, traces
-from cellbeam.maths.links import Block, Links
+from cellbeam.maths.blocks import AnyBlock, Block
+from cellbeam.maths.links import Links
 from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.channel_model import ChannelModel, Stations
 
@@ -13,7 +14,7 @@ _USERS, _PROTECTED = 0xFAD0, 0xFAD1  # apart from what else is drawn from the sa
 def faded(problem: Problem, model: ChannelModel, seed: int, protected_m: Floats) -> Problem:
     """A link's draw depends on neither the link floor nor the other base stations."""
 
-    def drawn(stream: int, bs: int, block: Block, count: int, at_m: Floats | None) -> Complexes:
+    def drawn(stream: int, bs: int, block: AnyBlock, count: int, at_m: Floats | None) -> Complexes:
         rng, size = np.random.default_rng([seed, bs, stream]), block.matrices.shape[-1]
         normals = rng.standard_normal((count, size + 1, 2))[block.users] @ [1, 1j] / np.sqrt(2)
         channels = _coloured(block.matrices, normals[:, 1:])

@@ -12,9 +12,9 @@ from cellbeam.engine.constraints import Constraints
 from cellbeam.engine.curvature import beam_curvature
 from cellbeam.engine.point import Point
 from cellbeam.engine.prices import price_step
-from cellbeam.maths import low_rank
 from cellbeam.maths.gains import cells
 from cellbeam.solver.newton import Design
+from cellbeam.solver.thin_curvature import thin_curvature
 from cellbeam.solver.uplink import Uplink
 
 _MAX_STEPS = 80
@@ -90,26 +90,28 @@ def _curvature(point: Priced, prices: Floats, free: Indices) -> Floats:
     uplink, design, problem = point.uplink, point.design, point.uplink.problem
     beams, power_w, costs = design.beams, point.power_w, point.point.beams.costs
     charges = point.limits.charges(prices, free)
-    moves, factors = point.point.dual_moves(charges), problem.links.factors
+    moves, share = point.point.dual_moves(charges), point.point.share
+    bend = np.zeros((len(free), len(free)))
+    state, changes = (beams, power_w, design.duals), (free, prices[free], moves)
+    for cell, frame in zip(uplink.cells, uplink.frames, strict=True):
+        bend += thin_curvature(uplink, cell, frame, state, share, changes)
+    if not uplink.groups:
+        return bend
     pulls = beams[:, :, None] * (charges * (free < problem.bs_count))[:, None, :]  # [U, N, free]
-    for bs, users in cells(problem.serving_bs):
+    for bs, at in cells(problem.serving_bs):
         (reached, matrices), used = problem.links.blocks[bs], slice(problem.bs_antennas[bs])
-        own = beams[users, used]
-        echoes = low_rank.echoes(factors[bs], own) if factors else (matrices @ own.T).T
-        pulls[users, used] += echoes @ moves[reached]
+        own = beams[at, used]
+        pulls[at, used] += (matrices @ own.T).T @ moves[reached]
         if forms := problem.constraints.forms.get(bs):
-            pulls[users, used] += forms.times(own, free - problem.bs_count) * prices[free]
-    bend, share = np.zeros((len(free), len(free))), point.point.share
+            pulls[at, used] += forms.times(own, free - problem.bs_count) * prices[free]
     for group in uplink.groups:
-        covariances, used = uplink.covariances(design.duals, group), slice(group.signals.shape[-1])
-        if not factors:
-            at, users = (group.users, used), group.users
-            own_terms = beams[at], pulls[at], power_w[users], costs[users]
-            bend += beam_curvature(
-                uplink.signals(group, share), covariances[group.owner], *own_terms
-            )
-            continue
-        for place, users, signals in uplink.own_factors(group, share):
-            cell_terms = beams[users, used], pulls[users, used], power_w[users]
-            bend += low_rank.beam_curvature(signals, covariances[place], *cell_terms)
+        covariances, members = uplink.covariances(design.duals, group), group.users
+        own_terms = beams[members, : group.size], pulls[members, : group.size]
+        bend += beam_curvature(
+            uplink.signals(group, share),
+            covariances[group.owner],
+            *own_terms,
+            power_w[members],
+            costs[members],
+        )
     return bend

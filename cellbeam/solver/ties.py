@@ -34,9 +34,12 @@ class Tilt:
             return None
         echoes = np.zeros((problem.user_count, problem.antenna_count), np.complex128)
         probes = nudged(echoes, 1.0, 0) if probes is None else probes
-        for users, *_, signals in problem.links.groups(problem.serving_bs):
-            at = users, slice(signals.shape[-1])
-            echoes[at] = (signals @ probes[at][:, :, None])[:, :, 0]
+        for cell in (thin_cells := problem.links.thin_cells(problem.serving_bs)):
+            own, factors = (cell.users, slice(problem.bs_antennas[cell.bs])), cell.factors
+            echoes[own] = (factors @ (adjoint(factors) @ probes[own][:, :, None]))[:, :, 0]
+        for group in () if thin_cells else problem.links.groups(problem.serving_bs):
+            at = group.users, slice(group.size)
+            echoes[at] = (group.signals @ probes[at][:, :, None])[:, :, 0]
         lengths = np.sqrt(np.vecdot(probes, echoes).real)[:, None]
         return cls(size, problem.sinr_target, probes / lengths, echoes / lengths)
 
@@ -50,11 +53,13 @@ class Tilt:
         lost, echoes = self._lost(users, share), self.echoes[users, : links.shape[1], None]
         return np.asarray((1 - lost) * links + lost * (echoes @ adjoint(echoes)))
 
-    def factors(self, users: Indices, links: Complexes, share: float) -> Complexes:
-        """`signals`, for links held as factors."""
-        kept, at = np.sqrt(1 - self._lost(users, share)), (users, slice(links.shape[1]), None)
-        favoured = self.echoes[at] @ (adjoint(self.probes[at]) @ links)
-        return np.asarray(kept * links + (1 - kept) * favoured)
+    def mixing(self, users: Indices, factors: Complexes, share: float) -> Complexes:
+        """`[K, r, r]`: the users' own `factors` times this are the factors of `signals`."""
+        kept = np.sqrt(1 - self._lost(users, share))
+        favoured = adjoint(factors) @ self.probes[users, : factors.shape[1], None]
+        return np.asarray(
+            kept * np.eye(factors.shape[2]) + (1 - kept) * (favoured @ adjoint(favoured))
+        )
 
     def _lost(self, users: Indices | slice, share: float) -> Floats:
         """A BS's covariance holds the user's own link too, which dilutes the tilt."""

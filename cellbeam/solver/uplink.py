@@ -1,17 +1,18 @@
 """The dual problem, seen as an uplink in which each user transmits its dual λ as power."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from cellbeam.arrays import Complexes, Floats, Indices
+from cellbeam.arrays import Complexes, Floats
 from cellbeam.certificate.rounding import blur, cautious_gains
 from cellbeam.certificate.surplus import penalties
 from cellbeam.engine.point import FixedBeams
-from cellbeam.maths import low_rank, pencil
+from cellbeam.maths import pencil
+from cellbeam.maths.forms import Forms
+from cellbeam.maths.frames import Frame
 from cellbeam.maths.gains import own_forms
-from cellbeam.maths.links import Group
+from cellbeam.maths.links import Group, ThinCell
 from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
 from cellbeam.solver.beam_finder import best_beams, rough_beams
@@ -40,7 +41,11 @@ class Uplink:
         self.prices = least_prices(problem) if prices is None else prices
         self.charges = self.prices[problem.bs_count :]
         self.targets = problem.sinr_target
-        self.groups = problem.links.groups(problem.serving_bs)
+        # Users come in thin cells or in groups. Extended precision trusts only factors held.
+        links = problem.links
+        is_thin = links.is_thin or (not extended and bool(links.thin))
+        self.cells = links.thin_cells(problem.serving_bs) if is_thin else []
+        self.groups = [] if is_thin else links.groups(problem.serving_bs)
         # Roughly each user's dual with no interference: the unit in which duals are compared.
         own_gains = problem.links.own_gains(problem.serving_bs)
         self.lone_duals: Floats = self.targets * self.prices[problem.serving_bs] / own_gains
@@ -48,14 +53,34 @@ class Uplink:
         self._is_charged = bool(self.charges.any())
 
     @cached_property
-    def _tariffs(self) -> dict[int, Complexes]:
-        """`I + Σ ν Q` for each group's base stations, by its number of antennas."""
-        problem, tariffs = self.problem, {}
-        levels = self.prices[: problem.bs_count].copy()
+    def _levels(self) -> Floats:
+        """`[M]`: the price of a watt on any beam."""
+        problem, levels = self.problem, self.prices[: self.problem.bs_count].copy()
         for bs, forms in problem.constraints.forms.items() if self._is_charged else ():
             levels[bs] += blur(problem) * self.charges[forms.rows].sum()  # as `loaded` does
+        return levels
+
+    @cached_property
+    def frames(self) -> list[Frame]:
+        """One for each of `cells`."""
+        frames = []
+        for cell in self.cells:
+            forms, charged = self._charged_forms(cell.bs), None
+            if forms is not None:
+                charged = forms.charged(self.charges[forms.rows])
+            frames.append(Frame.of(cell.block, float(self._levels[cell.bs]), charged))
+        return frames
+
+    def _charged_forms(self, bs: int) -> Forms | None:
+        forms = self.problem.constraints.forms.get(bs) if self._is_charged else None
+        return forms if forms is not None and self.charges[forms.rows].any() else None
+
+    @cached_property
+    def _tariffs(self) -> dict[int, Complexes]:
+        """`I + Σ ν Q` for each group's base stations, by its number of antennas."""
+        problem, levels, tariffs = self.problem, self._levels, {}
         for group in self.groups:
-            size = group.signals.shape[-1]
+            size = group.size
             tariff = (levels[group.stations, None, None] * np.eye(size)).astype(np.complex128)
             if self._is_charged:
                 tariff += penalties(problem, self.charges, group)
@@ -64,26 +89,24 @@ class Uplink:
 
     def covariances(self, duals: Floats, group: Group) -> Complexes:
         """`A_m` for each of the group's base stations."""
-        tariffs = self._tariffs[group.signals.shape[-1]]
+        tariffs = self._tariffs[group.size]
         return tariffs + self.problem.links.weighted_sums(duals, group.stations)
 
     def signals(self, group: Group, share: float) -> Complexes:
         """The users' own links, with any tilt, which depends on their share of the targets."""
         return self.tilt.signals(group.users, group.signals, share) if self.tilt else group.signals
 
-    def own_factors(self, group: Group, share: float) -> Iterator[tuple[int, Indices, Complexes]]:
-        """`signals` in the form of `Links.own_factors`."""
-        for place, users, links in self.problem.links.own_factors(group):
-            yield place, users, self.tilt.factors(users, links, share) if self.tilt else links
+    def mixing(self, cell: ThinCell, share: float) -> Complexes | None:
+        """What the tilt of `signals` multiplies thin links by."""
+        return self.tilt.mixing(cell.users, cell.factors, share) if self.tilt else None
 
     def best_beams(self, duals: Floats, *, rough: bool = False, share: float = 1.0) -> Complexes:
         beams = np.zeros((len(duals), self.problem.antenna_count), dtype=np.complex128)
+        for cell, frame in zip(self.cells, self.frames, strict=True) if self.cells else ():
+            found = frame.best_beams(duals[cell.block.users], cell.slots, self.mixing(cell, share))
+            beams[cell.users, : found.shape[1]] = found
         for group in self.groups:
-            covariances, used = self.covariances(duals, group), slice(group.signals.shape[-1])
-            if self.problem.links.factors and not self.extended:
-                for place, users, signals in self.own_factors(group, share):
-                    beams[users, used] = low_rank.best_beams(signals, covariances[place])
-                continue
+            covariances, used = self.covariances(duals, group), slice(group.size)
             signals = self.signals(group, share)
             if self.extended:
                 found = pencil.top_eigenpairs(covariances, signals, group.owner)[1]
@@ -108,7 +131,11 @@ class Uplink:
     def _costs(self, beams: Complexes) -> Floats:
         costs = self.prices[self.problem.serving_bs]
         for group in self.groups if self._is_charged else ():
-            own = beams[group.users, : group.signals.shape[-1]]
+            own = beams[group.users, : group.size]
             forms = own_forms(self._tariffs[own.shape[1]], group.owner, own)
             costs[group.users] = np.maximum(forms, costs[group.users])
+        for bs, users, *_ in self.cells if self._is_charged else ():
+            if (limits := self._charged_forms(bs)) is not None:
+                loads = limits.loads(beams[users, : self.problem.bs_antennas[bs]])
+                costs[users] = self._levels[bs] + self.charges[limits.rows] @ loads
         return costs
