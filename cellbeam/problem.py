@@ -35,17 +35,18 @@ class Problem:
     """A validated network of M base stations and U users.
 
     Args:
-        R: `[M, U, N, N]`. `R[m, u] = E[h hᴴ]` from BS `m` to user `u`; all zero means no link.
-        serving_bs: `[U]`, counted from 0.
-        sinr_target_db: a scalar or `[U]`.
-        rate_target_bps_hz: in place of that, the rate `log2(1 + SINR)` that each user needs.
-        noise_w: a scalar or `[U]`.
+        R: `[M, U, N, N]`. `R[m, u] = E[h hᴴ]` from BS `m` to user `u`, in watts received for each
+            watt sent. All zero means no link.
+        serving_bs: `[U]`, each user's BS, counted from 0.
+        sinr_target_db: a scalar or `[U]`, for the mean signal over the mean interference and noise.
+        rate_target_bps_hz: in place of that, the rate `log2(1 + SINR)`, as a scalar or `[U]`.
+        noise_w: each user's noise power, a scalar or `[U]`.
         max_power_w: a cap for each BS, a scalar or `[M]`; `inf` or None means no cap.
         bs_antennas: `[M]`, if some BSs have fewer than N. Their matrices are padded with zeros.
         user_names: `[U]`, for display.
         bs_positions_m, user_positions_m: `[M, 2]` and `[U, 2]`, for display.
         bs_azimuths_deg: `[M]`: where each sector points, anticlockwise from +x; NaN for no sector.
-        max_antenna_power_w: a cap on each antenna: a scalar, `[M]` or `[M, N]`; `inf` for none.
+        max_antenna_power_w: a per-antenna cap, as a scalar, `[M]` or `[M, N]`; `inf` for none.
         antenna_group, max_group_power_w: each antenna's group `[M, N]`, from 0 or -1 for none,
             and each group's cap `[M, G]`.
         R_protected, max_protected_w: the matrices `[M, K, N, N]` of K protected receivers, and
@@ -55,11 +56,27 @@ class Problem:
         rate_weights: `[U]`, what each user's rate counts for under `objective="sum-rate"`.
             None counts each once.
 
-    The arrays are copied and made read-only. Raises InputError, naming the place and the cause.
-    An attribute may be assigned, and is then checked when the problem is next used.
+    Each argument but `rate_target_bps_hz` is also an attribute, whose array is a read-only copy.
+    You may assign another, as in `problem.R = 2 * problem.R`; it is checked when the problem is
+    next used. Raises `InputError`, naming the place and the cause.
 
-    >>> Problem(np.eye(2)[None, None], serving_bs=[0], sinr_target_db=0, noise_w=1e-3)
-    <Problem: 1 base stations, 1 users, 2 antennas>
+    Attributes:
+        link_floor_db: links this far below their user's own were removed. None for no floor.
+        removed_links: how many were removed.
+
+    >>> import numpy as np
+    >>> import cellbeam
+    >>> own, cross = 1e-9 * np.eye(4), 1e-12 * np.eye(4)
+    >>> R = [[own, cross], [cross, own]]
+    >>> problem = cellbeam.Problem(R, serving_bs=[0, 1], sinr_target_db=6, noise_w=1e-12)
+    >>> problem
+    <Problem: 2 base stations, 2 users, 4 antennas>
+    >>> problem.with_targets([3, 9]).with_users([1]).sinr_target_db
+    array([9.])
+    >>> sorted(problem.with_link_floor(20).to_links())
+    [(0, 0), (1, 1)]
+    >>> problem.user_label(-1)
+    '1'
     """
 
     serving_bs: Indices
@@ -78,7 +95,7 @@ class Problem:
     allowed_bs: Mask | None
     rate_weights: Floats | None
     is_open: bool  # not public: see `opened`
-    link_floor_db: float | None  # links further than this below a user's own were removed
+    link_floor_db: float | None
     removed_links: int
     is_array: bool  # not public: it came as an array `R`, and is saved as one
     _is_checked = True  # false once its numbers or R have been changed
@@ -144,10 +161,15 @@ class Problem:
     ) -> "Problem":
         """A problem from only the links that exist: `{(bs, user): [N, N]}`, at each BS's own N.
 
+        Args:
+            links: the matrices `[N, N]`, as in `R`.
+
         The other arguments are `Problem`'s. `bs_antennas` is needed only for a BS with no link.
 
+        >>> import numpy as np
+        >>> import cellbeam
         >>> links = {(0, 0): np.eye(4), (1, 1): np.eye(2), (0, 1): 0.1 * np.eye(4)}
-        >>> Problem.from_links(links, serving_bs=[0, 1], sinr_target_db=0, noise_w=1e-3).bs_antennas
+        >>> cellbeam.Problem.from_links(links, [0, 1], sinr_target_db=0, noise_w=1e-3).bs_antennas
         array([4, 2])
         """
         counts = _counts(serving_bs, max_power_w, bs_antennas, bs_positions_m)
@@ -186,8 +208,10 @@ class Problem:
         and in files, unless matrices are the quicker form: for a rank above N/2, or for a small
         network whose arrays have fewer than 24 antennas. `R` is then formed only if asked for.
 
+        >>> import numpy as np
+        >>> import cellbeam
         >>> h = np.ones((1, 1, 64))
-        >>> problem = Problem.from_channels(h, serving_bs=[0], sinr_target_db=0, noise_w=1e-3)
+        >>> problem = cellbeam.Problem.from_channels(h, [0], sinr_target_db=0, noise_w=1e-3)
         >>> problem, problem.R.shape
         (<Problem: 1 base stations, 1 users, 64 antennas>, (1, 1, 64, 64))
         """
@@ -215,7 +239,10 @@ class Problem:
 
     @property
     def R(self) -> Complexes:
-        """`[M, U, N, N]`, padded to the largest BS. Raises InputError if that is over 2 GiB."""
+        """`[M, U, N, N]`, padded to the largest BS. Raises `InputError` if that is over 2 GiB.
+
+        Reading it makes one copy of the matrices, where `to_links` makes none.
+        """
         if "R" not in vars(self):
             if self.links.dense_bytes > limits.MAX_ARRAY_BYTES:
                 size_gib = self.links.dense_bytes / 1024**3
@@ -261,7 +288,7 @@ class Problem:
         return len(self.links.antennas), self.links.user_count, self.links.most_antennas
 
     def to_links(self) -> dict[tuple[int, int], Complexes]:
-        """Each link that exists, as `from_links` takes them. The matrices are read-only views."""
+        """Each link's matrix `[N, N]`, as `from_links` takes them. They are read-only views."""
         matrices, table = {bs: b.matrices for bs, b in self.links.blocks.items()}, self.links.table
         rows = zip(table.bs.tolist(), table.user.tolist(), table.slot.tolist(), strict=True)
         return {(bs, user): matrices[bs][slot] for bs, user, slot in rows}
@@ -316,9 +343,10 @@ class Problem:
     def with_users(self, users: ArrayLike) -> Self:
         """The same network with only these users.
 
-        `users` is a mask `[U]` of booleans, such as `Result.admitted`, or their numbers in the
-        order wanted. As in numpy, a negative number counts from the end, and a repeated one
-        gives two users with the same channels.
+        Args:
+            users: a mask `[U]` of booleans, such as `Result.admitted`, or their numbers in the
+                order wanted. As in numpy, a negative number counts from the end, and a repeated
+                one gives two users with the same channels.
         """
         whole, chosen = checked(self), values.chosen_users(users, self.user_count)
         names, positions_m = self.user_names, self.user_positions_m

@@ -1,4 +1,5 @@
 import os
+import shutil
 
 # Before numpy loads: small matrices run slower on several BLAS threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -8,6 +9,18 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def page_and_expect():
+    playwright = pytest.importorskip("playwright.sync_api", reason="needs Playwright")
+    if (chromium := shutil.which("chromium")) is None:
+        pytest.skip("needs Chromium")
+    playwright.expect.set_options(timeout=90_000)
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium)
+        yield browser.new_page(), playwright.expect
+        browser.close()
 
 
 @pytest.hookimpl(wrapper=True)

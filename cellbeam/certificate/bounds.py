@@ -25,25 +25,26 @@ _LEAST_NET = 1e-7  # of what the duals ask: with less left after charges, a slig
 
 @dataclass(frozen=True)
 class Certificate:
-    """The evidence about one state of a network.
+    """What `certify` can prove of one design.
 
     Attributes:
         total_power_w: what is transmitted.
         lower_bound_w: no choice of beams and powers meets the targets with less; inf if
-            the duals prove that none meets them at all.
+            the duals prove that none meets them at all, and 0 if they prove nothing.
         upper_bound_w: what these beams need to meet the targets exactly, whatever the limits;
             inf if they cannot.
         sinr: `[U]`, what each user gets, as a ratio.
         feasible: within `tol`, every target is met, every power is the one that these beams
-            need, and no limit is exceeded.
+            need, and no limit is exceeded. So a design that exceeds its targets is not.
         optimal: feasible, and the total and both bounds agree within `tol`.
         meets_targets: every user gets at least its target, within `tol`. More is allowed.
         meets_caps: no limit is exceeded: of a BS, an antenna, a group or a protected receiver.
         capped_upper_bound_w: `upper_bound_w` if that keeps to the limits, and otherwise inf. So
             the optimum is never above it.
 
-    >>> problem = Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=2.0)
-    >>> verdict = certify(problem, beams=[[1]], power_w=[1.0], duals=[1.0])
+    >>> import cellbeam
+    >>> problem = cellbeam.Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=2.0)
+    >>> verdict = cellbeam.certify(problem, beams=[[1]], power_w=[1.0], duals=[1.0])
     >>> verdict.feasible, round(verdict.lower_bound_w, 6), round(float(verdict.sinr[0]), 6)
     (False, 2.0, 0.5)
     """
@@ -77,20 +78,29 @@ def certify(
     limits: Iterable[LimitUse] = (),
     association: Association = "given",
 ) -> Certificate:
-    """Judge beams `[U, N]`, powers `[U]` in watts and duals `[U]` against a problem.
+    """Judge any design, whatever produced it, and bound the optimum from below.
 
-    `limits` is `Result.limits`, of which only the prices count. The lower bound needs them where
-    an antenna, a group or a protected receiver is at its limit.
+    Args:
+        problem: the `Problem` to judge it against.
+        beams: `[U, N]`, complex. A beam `w` with power `p` transmits `p ‖w‖²`.
+        power_w: `[U]`, in watts.
+        duals: `[U]`, in watts for each watt of noise, as `Result.duals`. They give the lower bound.
+        tol: the relative error allowed; above 0 and at most 0.1.
+        limits: `Result.limits`, of which only the prices count. The lower bound needs them where
+            an antenna, a group or a protected receiver is at its limit.
+        association: with "best", the lower bound holds whichever allowed BS serves each user. The
+            beams are still those of `problem.serving_bs`.
 
-    With `association="best"`, the lower bound holds whichever allowed BS serves each user. The
-    beams are still those of `problem.serving_bs`.
+    Returns a `Certificate`. Values that make no sense, such as NaN or a negative power, prove
+    nothing and raise nothing. A wrong shape raises `InputError`.
 
-    A beam `w` with power `p` transmits `p ‖w‖²`. Values that make no sense, such as NaN or a
-    negative power, prove nothing and raise nothing. A wrong shape raises InputError.
-
-    >>> problem = Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=2.0)
-    >>> certify(problem, beams=[[1]], power_w=[2.0], duals=[1.0]).status
+    >>> import cellbeam
+    >>> problem = cellbeam.load("hex7")
+    >>> best = cellbeam.solve(problem)
+    >>> cellbeam.certify(problem, best.beams, best.power_w, best.duals, limits=best.limits).status
     'optimal'
+    >>> cellbeam.certify(problem, best.beams, 0.99 * best.power_w, best.duals).meets_targets
+    False
     """
     check_tol(tol)
     check_association(association)

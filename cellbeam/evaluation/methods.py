@@ -15,14 +15,20 @@ BASELINES = (*METHODS, "single-cell")
 
 
 def baseline(problem: Problem, method: str, objective: Objective = "min-power") -> Result:
-    """The design "mrt", "zf", "rzf", "slnr" or "single-cell", with the best powers.
+    """Design the beams by a textbook method, and give them the best powers.
 
-    The status is `feasible`, or `overloaded` if these beams cannot meet the targets. That says
-    nothing of other beams. Raises InputError, with the reason, if the beams cannot exist.
+    Args:
+        problem: the `Problem` to design for.
+        method: "mrt", "zf", "rzf", "slnr" or "single-cell", as docs/compare.md defines them.
+        objective: what the powers are chosen for, as in `solve`.
+
+    Returns a `Result`, with `power_w [U]` in watts and `beams [U, N]`. The status is `feasible`, or
+    `overloaded` if these beams cannot meet the targets. That says nothing of other beams. Raises
+    `InputError`, with the reason, if the beams cannot exist.
 
     >>> import cellbeam
     >>> problem = cellbeam.load("hex7")
-    >>> design = baseline(problem, "slnr")
+    >>> design = cellbeam.baseline(problem, "slnr")
     >>> design.status, design.total_power_w > cellbeam.solve(problem).total_power_w
     ('feasible', True)
     """

@@ -28,14 +28,21 @@ _ROOM = 1 + 1e-12  # so that a sum keeps to its limit in whatever order it is ta
 def with_best_powers(
     problem: Problem, beams: ArrayLike, objective: Objective = "min-power"
 ) -> Result:
-    """The result of these beams `[U, N]`, with the best powers for the objective in the limits.
+    """Give beams of your own the best powers within the limits.
 
-    Only their directions count. Other beams may do better, so the status is `feasible` and never
-    `optimal`. If with "min-power" no powers meet the targets, it is `overloaded`, all powers are
-    zero, and `target_margin_db` says how far these beams fall short. Raises InputError.
+    Args:
+        problem: the `Problem` that they are for.
+        beams: `[U, N]`, complex. Only their directions count.
+        objective: what the powers are chosen for, as in `solve`.
 
-    >>> problem = Problem(np.eye(2)[None, None], serving_bs=[0], sinr_target_db=10, noise_w=1e-3)
-    >>> design = with_best_powers(problem, [[1, 1j]])
+    Returns a `Result`. Other beams may do better, so the status is `feasible` and never `optimal`.
+    If with "min-power" no powers meet the targets, it is `overloaded`, all powers are zero, and
+    `Result.target_margin_db` says how far these beams fall short. Raises `InputError`.
+
+    >>> import numpy as np
+    >>> import cellbeam
+    >>> problem = cellbeam.Problem([[np.eye(2)]], serving_bs=[0], sinr_target_db=10, noise_w=1e-3)
+    >>> design = cellbeam.with_best_powers(problem, [[1, 1j]])
     >>> design.status, round(design.total_power_w, 6)
     ('feasible', 0.01)
     """

@@ -32,18 +32,24 @@ class Score:
         sinr_db: `[U]`, the mean signal over the mean interference and noise, as targets are set.
         rate_bps_hz: `[U]`, `log2(1 + SINR)` of that.
         on_target: `[U]`, who gets at least its target, within `tol`.
-        limits: the use of each finite limit, with no prices.
+        limits: a `LimitUse` for each finite limit, with no prices.
         meets_limits: none is exceeded by more than `tol`.
-        draws: how many draws or samples there were. With none, all that follows is None.
+        draws: how many draws or samples there were. With none, the attributes below are None.
         ergodic_rate_bps_hz: `[U]`, the mean rate over the draws.
+        ergodic_rate_error_bps_hz: `[U]`, its standard error.
+        ergodic_sum_rate_bps_hz: the sum of those rates.
+        ergodic_sum_rate_error_bps_hz: its standard error.
         outage: `[U]`, the share of draws under the target.
-        ergodic_sum_rate_bps_hz, mean_outage: their sum and their mean over the users.
-        sinr_percentiles_db: `[P, U]`, at each of `percentiles`, to within 0.05 dB.
+        outage_error: `[U]`, its standard error.
+        mean_outage: the mean of `outage` over the users.
+        mean_outage_error: its standard error.
+        percentiles: `[P]`, those asked for, from 0 to 100.
+        sinr_percentiles_db: `[P, U]`, each user's SINR at those, to within 0.05 dB.
+        sinr_percentiles_error_db: `[P, U]`, its standard error.
 
-    Each name with `error` in it is the standard error of its namesake.
-
-    >>> problem = Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=1.0)
-    >>> score = evaluate(problem, beams=[[1]], power_w=[10.0])
+    >>> import cellbeam
+    >>> problem = cellbeam.Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=1.0)
+    >>> score = cellbeam.evaluate(problem, beams=[[1]], power_w=[10.0])
     >>> score.meets_targets, round(score.least_power_w, 6), round(score.optimum_power_w, 6)
     (True, 1.0, 1.0)
     """
@@ -118,21 +124,25 @@ def evaluate(
     serving_bs: ArrayLike | None = None,
     tol: float = 1e-4,
 ) -> Score:
-    """Score anyone's beams `[U, N]` and powers `[U]` in watts.
+    """Score anyone's beams and powers by their SINRs, rates and outage.
 
     Args:
-        power_w: a beam `w` with power `p` sends `p ‖w‖²`. None takes the beams as they are sent.
+        problem: the `Problem` that they are for.
+        beams: `[U, N]`, complex. A beam `w` with power `p` sends `p ‖w‖²`.
+        power_w: `[U]`, in watts. None takes the beams as they are sent.
         draws: how often to give each link a fresh `h ~ CN(0, R)`, with beams and powers fixed.
+        seed: fixes the draws.
         samples: in place of draws, channels of your own, `[D, M, U, N]`, or an iterable of such
             batches. Beam `w` arrives as `hᴴ w`.
-        percentiles: of each user's SINR over the draws, above 0 and below 100.
+        percentiles: `[P]`, of each user's SINR over the draws, above 0 and below 100.
         serving_bs: `[U]`, if the design has its own association.
         tol: the share by which a target may be missed, or a limit exceeded, and still be met.
 
-    Raises InputError.
+    Returns a `Score`. Raises `InputError`.
 
-    >>> problem = Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=1.0)
-    >>> score = evaluate(problem, beams=[[1]], power_w=[1.0], draws=100_000)
+    >>> import cellbeam
+    >>> problem = cellbeam.Problem([[[[1.0]]]], serving_bs=[0], sinr_target_db=0, noise_w=1.0)
+    >>> score = cellbeam.evaluate(problem, beams=[[1]], power_w=[1.0], draws=100_000)
     >>> score.rate_bps_hz, score.outage.round(2)
     (array([1.]), array([0.63]))
     """

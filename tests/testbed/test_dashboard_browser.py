@@ -2,7 +2,6 @@
 
 import math
 import os
-import shutil
 import signal
 from urllib.parse import urlsplit
 
@@ -22,18 +21,6 @@ from tests.helpers.dashboards import (
 )
 
 pytestmark = pytest.mark.testbed
-
-
-@pytest.fixture
-def page_and_expect():
-    playwright = pytest.importorskip("playwright.sync_api", reason="needs Playwright")
-    if (chromium := shutil.which("chromium")) is None:
-        pytest.skip("needs Chromium")
-    playwright.expect.set_options(timeout=90_000)
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=chromium)
-        yield browser.new_page(), playwright.expect
-        browser.close()
 
 
 def test_the_page_follows_a_run_through_its_failures(page_and_expect, tmp_path):
