@@ -169,7 +169,7 @@ class Averager:
             self._refine_at, mean = 2 * self._count, self._beyond_rounding(self._mean(count))
             # Once there is a verdict, a correction within its error is no news.
             is_news = (mean - self._correction) ** 2 > 4 * noise.of_mean(count) * self.has_enough
-            if is_news and (self._correction or self._is_doubtful):
+            if is_news and (self._correction or self._doubt or self._is_doubtful):
                 self._doubt = noise.of_mean(count)
                 is_real = self._is_doubtful or mean**2 > _SIGNIFICANT**2 * self._doubt
                 self._correction = mean * is_real

@@ -38,6 +38,16 @@ def test_a_larger_step_is_followed_sooner(step, within):
     assert totals[-1] == pytest.approx(step, abs=0.1)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_small_step_is_followed_after_the_other_readings_alarm(seed):
+    errors = np.random.default_rng(seed).normal(0, 0.1, 3000) + 0.05 * (np.arange(3000) >= 300)
+    averager, total = Averager(1e-6), 0.0
+    for count, error in enumerate(errors):
+        total += averager.add(error - total, count / 500, is_repeat=True)
+        total += averager.restart(count == 300)
+    assert total == pytest.approx(0.05, abs=0.01)
+
+
 def test_exact_measurements_are_taken_as_they_are():
     averager = Averager(1e-6)
     totals = corrections(averager, [0.5] * 10 + [-0.25] * 10)
