@@ -1,8 +1,6 @@
 """Methods as an axis of a sweep."""
 
 import csv
-import re
-import shlex
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -16,7 +14,7 @@ from cellbeam import InputError, load, solve
 from cellbeam.loading import BUILTIN_FOLDER
 from testbed.studies.plan import planned
 from testbed.studies.report import report_figure
-from tests.helpers.reference import ROOT
+from tests.helpers.pages import follow
 from tests.helpers.saved_arrays import cellbeam_here, succeed
 
 OWN = """
@@ -151,13 +149,8 @@ def test_a_slip_is_refused_before_any_run(methods, options, cause):
 
 
 def test_the_tutorial_runs():
-    page = (ROOT / "docs" / "study-baselines.md").read_text(encoding="utf-8")
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
-        if language == "python":
-            assert len(code.splitlines()) <= 10
-            Path("mine.py").write_text(code, encoding="utf-8")
-        else:
-            succeed(*shlex.split(code.replace("\\\n", "").replace("--drops 100", "--drops 2"))[1:])
+    follow("study-baselines.md", {"--drops 100": "--drops 2"})
+    assert len(Path("mine.py").read_text(encoding="utf-8").splitlines()) <= 10
     assert {path.name for path in Path().glob("*.png")} == {"rates.png", "mine.png"}
     found = rows("mine.csv")
     assert {row["status"] for row in found} == {"feasible"}

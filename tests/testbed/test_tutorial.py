@@ -1,51 +1,60 @@
-"""The tutorial's code, in order, with the output that it shows."""
+"""The README's example, the tutorial and the studies, run from their pages' own code."""
 
 import re
-import shlex
-import subprocess
-import sys
 from pathlib import Path
-from urllib.request import urlopen
 
-from tests.helpers.commands import cellbeam
-from tests.helpers.dashboards import serving_command
+import numpy as np
+import pytest
+
+import cellbeam
+from tests.helpers.commands import column, sinr_db, strict_json
+from tests.helpers.deployed import free_base_port
+from tests.helpers.pages import follow
 from tests.helpers.reference import ROOT
 
-PAGE = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
 
-
-def shell(code):
-    program, *arguments = shlex.split(code.replace("\\\n", ""))
-    assert program == "cellbeam"
-    if "--dashboard" in arguments:
-        address = "--dashboard-address", "127.0.0.1:0"
-        with serving_command(Path("log"), *arguments, *address) as (_, url), urlopen(url) as page:
-            assert b"Cellbeam" in page.read()
-        return ""
-    done = cellbeam(*arguments)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def python(code):
-    Path("step.py").write_text(code)
-    done = subprocess.run([sys.executable, "step.py"], capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def test_each_step_gives_what_the_page_shows(tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    printed, steps = "", PAGE[PAGE.index("## 1.") :]
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", steps, re.DOTALL):
-        if language == "toml":
-            Path("mine.toml").write_text(code)
-        elif language == "text":
-            assert code.strip() in printed
-        else:
-            printed = {"sh": shell, "python": python}[language](code)
-    assert {path.name for path in tmp_path.glob("*.png")} == {"solve.png", "curve.png"}
+
+
+def figures():
+    return {path.name for path in Path().glob("*.png")}
+
+
+def test_the_readme_prints_what_its_comments_say(capsys):
+    page = (ROOT / "README.md").read_text(encoding="utf-8")
+    code = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print.*  # (.*)", code)
+
+
+def test_each_step_gives_what_the_page_shows():
+    follow("tutorial.md")
+    assert figures() == {"solve.png", "curve.png"}
     assert len(Path("curve.csv").read_text().splitlines()) == 2001
+
+
+def test_the_study_of_channels_ends_with_antennas_at_their_caps():
+    follow("study-channels.md")
+    assert figures() == {"antennas.png"}
+    with np.load("design.npz") as design:
+        sent_w = design["power_w"][:, None] * abs(design["beams"]) ** 2
+        fullest_w = [sent_w[design["serving_bs"] == bs].sum(0).max() for bs in range(3)]
+    assert fullest_w == pytest.approx([0.023] * 3)
+
+
+def test_the_study_of_a_radio_brings_the_blocked_user_back():
+    changes = {
+        "--out net": f"--out net --base-port {free_base_port(3)}",
+        "--until-optimal": "--until-optimal --no-dashboard",
+    }
+    assert follow("study-radio.md", changes).count("feasible: total power") == 2
+    assert figures() == {"radio.png"}
+    blocked, last = cellbeam.load("lab.toml"), strict_json(Path("last.json").read_text())
+    blocked.R = blocked.R / np.array([4, 1, 1, 1])[:, None, None]
+    assert column(last, "admitted").all()
+    assert sinr_db(blocked, last) == pytest.approx([3] * 4, abs=0.5)
 
 
 def test_every_link_of_the_manual_leads_somewhere():
