@@ -8,8 +8,8 @@ from bsnode.duals import DualThread
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.link import Link
 from protocol.peers import bs_index
+from protocol.wire.gain_report import GainReport
 from protocol.wire.messages import DualUpdate
-from protocol.wire.sheet import Sheet
 
 ANSWER_S = 1.0  # then a neighbour is left out, so that a dead one holds nobody up
 _GUESSED_ROUND_S = 0.1  # until a round trip has been measured
@@ -22,10 +22,10 @@ class Neighbourhood:
     heard: Mapping[str, DualUpdate] = field(default_factory=dict)  # each one's latest
     live: Mapping[int, DualUpdate] = field(default_factory=dict)  # of those that are not silent
     is_awaited: bool = False  # someone has not yet had time to answer
-    has_outsider: bool = False  # someone takes part, but shares no sheet or has fallen silent
+    has_outsider: bool = False  # someone takes part, but shares no report or has fallen silent
     round_s: float = 0.0  # for news to reach the slowest of them and be used
 
-    def without_sheets(self) -> "Neighbourhood":
+    def without_reports(self) -> "Neighbourhood":
         live = {bs: u.model_copy(update={"sheet": None}) for bs, u in self.live.items()}
         return replace(self, live=live, has_outsider=True)
 
@@ -34,10 +34,10 @@ class Neighbourhood:
 class Statement:
     """What goes to the neighbours along with the duals."""
 
-    sheet: Sheet | None = None
-    known: tuple[Sheet, ...] = ()  # to relay from
+    report: GainReport | None = None
+    known: tuple[GainReport, ...] = ()  # to relay from
     wanted: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
-    strain: float | None = None
+    relative_load: float | None = None
     trying: bool = False
 
 
@@ -77,7 +77,7 @@ class Backhaul:
         slowest_s = max(trips_s) / 2 if trips_s else _GUESSED_ROUND_S * bool(links)
         round_s = slowest_s + self._settings.dual_period_s
         self._behind, self.next_round_s = {*live, *awaited}, now_s + round_s
-        if self._settings.objective == "max-min":  # it has no other form, so a last sheet serves
+        if self._settings.objective == "max-min":  # it has no other form, so a last report serves
             live, mute = list(self.heard), []
         self._guessed_s = -math.inf if trips_s else now_s
         sharing = [name for name in live if self.heard[name].sheet is not None]
@@ -97,10 +97,10 @@ class Backhaul:
         """A link sends only what differs from what it last sent."""
         own = dual.own
         self._duals = duals = dual.duals.tolist() if new_duals else self._duals
-        # Those whose users it disturbs need its sheet, though none of its duals.
-        names = (*own.forwards, *self.heard) if statement.sheet else own.forwards
+        # Those whose users it disturbs need its report, though none of its duals.
+        names = (*own.forwards, *self.heard) if statement.report else own.forwards
         self._told |= {name: self._link(name) for name in names}
-        known, updates = {sheet.bs: sheet for sheet in statement.known}, {}
+        known, updates = {report.bs: report for report in statement.known}, {}
         for name, link in self._told.items():
             places, wanted = tuple(own.forwards.get(name, ())), statement.wanted.get(bs_index(name))
             asked = self.heard[name].wanted if name in self.heard else None
@@ -108,10 +108,10 @@ class Backhaul:
                 updates[key] = DualUpdate(
                     users=tuple(own.ids[place] for place in places),
                     duals=tuple(duals[place] for place in places),
-                    sheet=statement.sheet,
+                    sheet=statement.report,
                     wanted=wanted,
                     relayed=tuple(known[bs] for bs in known.keys() & (asked or ())) or None,
-                    strain=statement.strain,
+                    strain=statement.relative_load,
                     trying=statement.trying or None,
                 )
             link.put(updates[key])

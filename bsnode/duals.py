@@ -12,9 +12,9 @@ from cellbeam.maths.coupling import SMALLEST_GAIN
 from cellbeam.scenarios.settings import Settings
 from protocol.peers import bs_index
 from protocol.wire.fields import MAX_VALUE
+from protocol.wire.gain_report import user_keys, users_of
 from protocol.wire.messages import DualUpdate
 from protocol.wire.packing import unpack_links
-from protocol.wire.sheet import user_keys, users_of
 from protocol.wire.statements import pack_pairs
 
 

@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 from bsnode.backhaul import Backhaul
 from bsnode.beams import update_beams
 from bsnode.checks import check_backhaul, check_feedback, check_matrices
+from bsnode.coordination.states import Mode
 from bsnode.csi import CsiThread
 from bsnode.duals import DualThread
-from bsnode.helm import Helm
 from bsnode.power import SLEW_STEP_S, PowerThread
 from bsnode.restart import KeptDuals, RestartWait
+from bsnode.rounds import Rounds
 from bsnode.statement import Stater
-from bsnode.steering.states import Mode
 from cellbeam.constraints import Constraint, implied_cap_w
 from cellbeam.scenarios.settings import Settings
 from protocol.delivery.link import Link
@@ -75,8 +75,8 @@ class BaseStation(Node):
         implied_w *= 1.0 if settings.objective == "max-min" else 1.01
         max_power_w = implied_w if implied_w < (max_power_w or math.inf) else max_power_w
         self.dual = DualThread(index, settings, self.csi.own)
-        self.helm = Helm(index, settings, max_power_w)
-        self.served = update_beams(settings.algorithm, self.dual, self.helm.aim)
+        self.rounds = Rounds(index, settings, max_power_w)
+        self.served = update_beams(settings.algorithm, self.dual, self.rounds.aim)
         cap_w, slew = max_power_w or math.inf, settings.max_slew_db_per_s
         slew = slew or (_RADIO_SLEW_DB_PER_S if has_radio else None)
         self.power = PowerThread(settings, antennas, first_revision, cap_w, slew)
@@ -106,11 +106,11 @@ class BaseStation(Node):
         on_air = self.power.on_air
         return super().describe(now_s) | {
             "users": on_air.users,
-            "barred": sorted(self.helm.state.barred),
-            "state": self.helm.state.mode.value,
+            "barred": sorted(self.rounds.state.rejected),
+            "state": self.rounds.state.mode.value,
             "cause": self._cause,
             "price": float(self.dual.prices.max()),
-            "view": len(self.helm.view.sheets) if self.helm.view else 1,
+            "view": len(self.rounds.view.reports) if self.rounds.view else 1,
             "power_w": float(on_air.power_w.sum()),
             "round_trip_s": self._round_trips_s(now_s),
         }
@@ -152,7 +152,7 @@ class BaseStation(Node):
             if isinstance(message, PowerDemand):
                 self._demands[link.peer] = message
                 self._power_pace.wake()
-                if self.helm.wants_measurements:
+                if self.rounds.wants_measurements:
                     taken_s = link.heard_s + self.settings.power_period_s
                     self._dual_pace.wake(max(self._backhaul.next_round_s, taken_s))
                 if self.peers[link.peer].users is None:
@@ -165,7 +165,7 @@ class BaseStation(Node):
             elif isinstance(message, Attach):
                 self._restart_wait.expect(self.csi.neighbours_in(message))
             self.csi.note_news(link.peer, message)
-            waits = self.is_backhaul(link.peer) and self.helm.shares_sheets
+            waits = self.is_backhaul(link.peer) and self.rounds.shares_reports
             self._dual_pace.wake(self._backhaul.round_ends_s if waits else -math.inf)
 
     def _work(self, now_s: float) -> float:
@@ -182,17 +182,17 @@ class BaseStation(Node):
             self._update_powers(now_s)
         if now_s >= self._air_due_s:
             self._transmit(now_s)
-        if (steering_s := self._due_s) <= now_s:
+        if (round_due_s := self._due_s) <= now_s:
             self._dual_pace.wake()
-            steering_s = math.inf
+            round_due_s = math.inf
         self._judge_settled(now_s)
         paces = self._dual_pace, self._beam_pace, self._power_pace, self._kept
-        times_s = self._air_due_s, self._backhaul.watch_s, steering_s
+        times_s = self._air_due_s, self._backhaul.watch_s, round_due_s
         return min(*times_s, *(pace.due_s for pace in paces))
 
     def _update_csi(self) -> bool:
-        state, before = self.helm.state, self.csi.own.attached
-        if not self.csi.update(self.links, state.barred - {state.candidate}):
+        state, before = self.rounds.state, self.csi.own.attached
+        if not self.csi.update(self.links, state.rejected - {state.candidate}):
             return False
         if (attached := self.csi.own.attached).keys() != before.keys():
             self._inform("users", f"serving users {sorted(attached)}")
@@ -200,35 +200,38 @@ class BaseStation(Node):
         return True
 
     def _update_duals(self, now_s: float) -> None:
-        helm, backhaul, new_csi = self.helm, self._backhaul, self._update_csi()
-        standing = helm.state.barred, helm.state.mode, self.helm.is_deciding
+        rounds, backhaul, new_csi = self.rounds, self._backhaul, self._update_csi()
+        standing = rounds.state.rejected, rounds.state.mode, self.rounds.is_deciding
         around, is_new = backhaul.survey(self.dual, now_s), new_csi
-        orders = helm.state.moves.orders
+        orders = rounds.state.moves.orders
         while True:  # a decision on whom to serve goes out in this same round
-            mode, effects = helm.state.mode, helm.turn(self.dual, self.power, around, now_s, is_new)
+            mode, effects = (
+                rounds.state.mode,
+                rounds.turn(self.dual, self.power, around, now_s, is_new),
+            )
             if effects.cause is not None:
                 self._cause = effects.cause.value
-                self._inform("state", f"{mode.value} to {helm.state.mode.value}: {self._cause}")
+                self._inform("state", f"{mode.value} to {rounds.state.mode.value}: {self._cause}")
             if not (is_new := self._update_csi()):
                 break
             new_csi = True
-        backhaul.send(self.dual, helm.statement, new_duals=effects.change > 0)
+        backhaul.send(self.dual, rounds.statement, new_duals=effects.change > 0)
         if new_csi:
             backhaul.forward_matrices(self.dual)
-        if helm.state.moves.orders != orders:
-            self._hand_over(helm.state.moves.orders)
+        if rounds.state.moves.orders != orders:
+            self._hand_over(rounds.state.moves.orders)
         held, self._still_s, self._due_s = self._holds_air, effects.still_s, effects.due_s
-        self._holds_air = helm.state.holds_air or any(u.trying for u in around.live.values())
+        self._holds_air = rounds.state.holds_air or any(u.trying for u in around.live.values())
         self._most_w = effects.most_w
         if effects.change:
             self._moved = now_s + 1.5 * around.round_s, effects.change
             if self.settings.algorithm == "paper":  # it takes many steps to solve even its own cell
                 self._dual_pace.wake()
-        if helm.state.barred != standing[0]:
-            self._inform("admission", f"leaving out users {sorted(helm.state.barred)}")
-        if (helm.state.barred, helm.state.mode, self.helm.is_deciding) != standing:
+        if rounds.state.rejected != standing[0]:
+            self._inform("admission", f"leaving out users {sorted(rounds.state.rejected)}")
+        if (rounds.state.rejected, rounds.state.mode, self.rounds.is_deciding) != standing:
             self._report_change()
-        if effects.change or helm.aim is not self.served.aim or held != self._holds_air:
+        if effects.change or rounds.aim is not self.served.aim or held != self._holds_air:
             self._beam_pace.wake()
         self._power_pace.wake()
 
@@ -241,19 +244,19 @@ class BaseStation(Node):
 
     def _update_beams(self, now_s: float) -> None:
         own, is_turn = self.dual.own, self._beam_pace.take_turn(now_s)
-        barred = self.helm.state.barred
-        admitted = tuple(user for user in own.ids if user not in barred)
+        rejected = self.rounds.state.rejected
+        admitted = tuple(user for user in own.ids if user not in rejected)
         # Those who have just come cannot wait for the next turn: they have no beams at all.
         is_due = admitted != self.served.users.ids or (is_turn and not self._holds_air)
         if is_due and admitted == own.ids:
-            self.served = update_beams(self.settings.algorithm, self.dual, self.helm.aim)
+            self.served = update_beams(self.settings.algorithm, self.dual, self.rounds.aim)
             self._power_pace.wake()
             self._report_change()
 
     def _update_powers(self, now_s: float) -> None:
         settings, power, (until_s, change) = self.settings, self.power, self._moved
         least_change = settings.quiet_change if power.is_exact else settings.tol / 300
-        least_change = least_change if self.helm.aim.share == 1 else settings.tol / 10
+        least_change = least_change if self.rounds.aim.share == 1 else settings.tol / 10
         if now_s < until_s:  # refining powers far beyond the beams' next change would be wasted
             is_planned = power.follows_plan(self.served)
             least_change = max(
@@ -314,10 +317,10 @@ class BaseStation(Node):
             duals=tuple(duals.get(user, 0.0) for user in on_air.users),
             unmet_demand=self.power.unmet_demand,
             settled=self._settled,
-            barred=tuple(sorted(self.helm.state.barred)),
-            deciding=self.helm.is_deciding,
-            overloaded=self.helm.state.mode is Mode.OVERLOADED or None,
-            corrected=bool(self.helm.view and self.helm.view.precision) or None,
+            barred=tuple(sorted(self.rounds.state.rejected)),
+            deciding=self.rounds.is_deciding,
+            overloaded=self.rounds.state.mode is Mode.OVERLOADED or None,
+            corrected=bool(self.rounds.view and self.rounds.view.precision) or None,
             neighbour_silence_s={
                 name: min(now_s - self.links[name].heard_s, 1e9)
                 for name in {**self.csi.own.forwards, **self.csi.foreign}

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from bsnode.coordination.states import Moves
+from bsnode.coordination.view import View
 from bsnode.duals import DualThread
-from bsnode.steering.states import Moves
-from bsnode.steering.view import View
 from cellbeam.arrays import Floats
 from cellbeam.maths import pencil
 from protocol.wire.fields import MAX_VALUE
@@ -21,7 +21,7 @@ class Offers:
         self._made: tuple[Floats, Floats, dict[int, float]] | None = None
 
     def stated(self, dual: DualThread) -> dict[str, Any]:
-        """The fields of its sheet."""
+        """The fields of its report."""
         return self._fields if dual.own.ids == self._users else self._fields | {"costs": None}
 
     def update(self, dual: DualThread, view: View, moves: Moves, now_s: float) -> None:
@@ -48,9 +48,9 @@ class Offers:
 def _asked(dual: DualThread, view: View) -> Floats:
     """`[C]`: the cost to beat, scaled as each dual has since moved. 0 where it may not offer."""
     per_dual: dict[int, float] = {}
-    for sheet in (sheet for sheet in view.near if sheet.costs):
-        keys, duals = sheet.numbers.keys.tolist(), sheet.numbers.duals.tolist()
-        said = zip(keys, sheet.costs or (), duals, strict=False)
+    for report in (report for report in view.near if report.costs):
+        keys, duals = report.numbers.keys.tolist(), report.numbers.duals.tolist()
+        said = zip(keys, report.costs or (), duals, strict=False)
         per_dual |= {key: cost / each for key, cost, each in said if each}
     asked = np.array([per_dual.get(key, 0.0) for key in dual.keys.tolist()]) * dual.weights
     return np.where(np.isnan(dual.open_targets_db), 0.0, asked)

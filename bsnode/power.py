@@ -8,15 +8,15 @@ import numpy as np
 
 from bsnode.beams import Served
 from bsnode.change import relative_change
+from bsnode.coordination.corrections import Measured
 from bsnode.csi import OwnUsers
-from bsnode.steering.corrections import Measured
 from cellbeam.arrays import Complexes, Floats, from_db
 from cellbeam.maths.coupling import Coupling
 from cellbeam.maths.gains import beam_gains
 from cellbeam.scenarios.settings import Settings
 from protocol.wire.fields import MAX_VALUE
+from protocol.wire.gain_report import unpack_table
 from protocol.wire.messages import PowerDemand
-from protocol.wire.sheet import unpack_table
 
 _REMEMBERED_REVISIONS = 256
 SLEW_STEP_S = 0.02  # no more than this time's rise is saved up

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from protocol.wire.errors import PeerError
-from protocol.wire.messages import Matrix, Message, Roster, Slot, slot_of
+from protocol.wire.messages import Listing, Matrix, Message, Slot, slot_of
 
 MAX_MATRICES = 2**17
 MAX_MATRIX_BYTES = 2 * 1024**3
@@ -13,7 +13,7 @@ class Inbox:
     def __init__(self) -> None:
         self.values: dict[Slot, Message] = {}
         self._seqs: dict[Slot, int] = {}
-        self._roster_seq = 0
+        self._listing_seq = 0
         self._listed: set[Slot] = set()
 
     def require_room(self, messages: Sequence[Message]) -> None:
@@ -29,11 +29,11 @@ class Inbox:
             return False
         is_news = self.values.get(slot) != message
         self.values[slot], self._seqs[slot] = message, seq
-        if isinstance(message, Roster):
+        if isinstance(message, Listing):
             listed = message.matrix_slots
-            # A matrix from before the last roster that lacked it belongs to an earlier visit.
-            self._seqs = dict.fromkeys(listed - self._listed, self._roster_seq) | self._seqs
-            self._roster_seq, self._listed = seq, listed
+            # A matrix from before the last listing that lacked it belongs to an earlier visit.
+            self._seqs = dict.fromkeys(listed - self._listed, self._listing_seq) | self._seqs
+            self._listing_seq, self._listed = seq, listed
             for other in [other for other, at in self._seqs.items() if self._unlisted(other, at)]:
                 del self._seqs[other]
                 self.values.pop(other, None)
@@ -43,5 +43,5 @@ class Inbox:
         return seq <= self._seqs.get(slot, 0) or self._unlisted(slot, seq)
 
     def _unlisted(self, slot: Slot, seq: int) -> bool:
-        # A matrix may overtake the roster that lists it, so only a later roster withdraws it.
-        return len(slot) > 1 and seq <= self._roster_seq and slot not in self._listed
+        # A matrix may overtake the listing that lists it, so only a later listing withdraws it.
+        return len(slot) > 1 and seq <= self._listing_seq and slot not in self._listed

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
-from protocol.wire.messages import Matrix, Message, Roster, Slot, slot_of
+from protocol.wire.messages import Listing, Matrix, Message, Slot, slot_of
 
 WINDOW_BYTES = 4 * 1024**2  # of matrices in flight
 
@@ -34,7 +34,7 @@ class Outbox:
         if self.values.get(slot) == message:
             return False
         self.values[slot], self.unacked[slot] = message, Unacked(self._readable(message))
-        if isinstance(message, Roster):
+        if isinstance(message, Listing):
             listed = message.matrix_slots
             for other in [other for other in self.values if len(other) > 1 and other not in listed]:
                 del self.values[other]

@@ -85,7 +85,7 @@ def require_curvature(keys: Sequence[int], prices: Sequence[float], curvature: b
 
 
 class Pricing(Wire):
-    """A sheet's `priced`, `prices` and `curvature`, where not all that is priced is a BS's cap."""
+    """A report's `priced`, `prices` and `curvature`, where not all that is priced is a BS's cap."""
 
     priced: Keys
     prices: tuple[Price, ...]

@@ -25,8 +25,8 @@ from protocol.wire.fields import (
     Values,
     Wire,
 )
+from protocol.wire.gain_report import GainReport, unpack_table
 from protocol.wire.packing import in_full, require_factor, unpack_beams
-from protocol.wire.sheet import Sheet, unpack_table
 from protocol.wire.statements import CellStatement, UserStatement, unpack_pairs
 
 VERSION = (1, 2)  # major, minor
@@ -130,7 +130,7 @@ class Handover(Wire):
 
 
 class Rows(Wire):
-    """What a 1.0 BS sends in place of a sheet. It is checked, and not used.
+    """What a 1.0 BS sends in place of a report. It is checked, and not used.
 
     `values` holds doubles, a row for each user of the update: a weight for the dual of each user
     in `columns`, then a constant.
@@ -160,12 +160,14 @@ class DualUpdate(Wire):
     users: Users
     duals: Values
     rows: Rows | None = None
-    sheet: Sheet | None = None
-    wanted: Stations | None = None  # the sheets that the sender asks the receiver to relay
-    relayed: tuple[Sheet, ...] | None = Field(default=None, max_length=limits.MAX_BASE_STATIONS)
-    # Under admission control. Above 1 the sender is overloaded, and the highest bars a user.
+    sheet: GainReport | None = None
+    wanted: Stations | None = None  # the reports that the sender asks the receiver to relay
+    relayed: tuple[GainReport, ...] | None = Field(
+        default=None, max_length=limits.MAX_BASE_STATIONS
+    )
+    # The relative load. Above 1 the sender is overloaded, and the highest rejects a user.
     strain: Value | None = None
-    trying: bool | None = None  # its duals include a barred user on trial: keep the beams still
+    trying: bool | None = None  # its duals include a rejected user on trial: keep the beams still
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -294,10 +296,10 @@ class UserTelemetry(Wire):
         return self
 
 
-Roster = Attach | DualUpdate  # each lists the matrices that go with it
+Listing = Attach | DualUpdate  # each lists the matrices that go with it
 Matrix = CsiReport | CsiForward
 Telemetry = BsTelemetry | UserTelemetry
-Message = Roster | Matrix | PowerDemand | Protect | Handover | Telemetry
+Message = Listing | Matrix | PowerDemand | Protect | Handover | Telemetry
 
 
 def slot_of(message: Message) -> Slot:

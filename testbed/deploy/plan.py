@@ -17,7 +17,7 @@ from cellbeam.solver.central import check_objective
 from protocol.peers import MONITOR, OPERATOR, Peer, bs_index, bs_name, dials
 from protocol.runtime.config import NodeFile
 from protocol.transport.sockets import public_key
-from protocol.wire.sheet import MAX_SHEET_USERS
+from protocol.wire.gain_report import MAX_REPORT_USERS
 
 CHANNELS_FILE = "channels.npz"
 SECRET_KEY_FILE = "secret.key"
@@ -58,9 +58,9 @@ def check_network(scenario: Scenario) -> None:
             "max-min with report_threshold_db needs a cap on every BS: one with none would "
             "spend without limit, and drown the users who do not report it"
         )
-    if whole and problem.user_count > MAX_SHEET_USERS:
+    if whole and problem.user_count > MAX_REPORT_USERS:
         raise InputError(
-            f"{what} in a network needs a model of it all, which holds {MAX_SHEET_USERS} users "
+            f"{what} in a network needs a model of it all, which holds {MAX_REPORT_USERS} users "
             "at most; cellbeam solve has no such limit"
         )
 

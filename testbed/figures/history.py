@@ -45,6 +45,7 @@ class History:
         self._origin_s: float | None = None
         self._due_s = -math.inf
         self._assessment: object = None
+        self._bound: tuple[object, Floats, float] | None = None  # with its problem and duals
         self._is_frozen = False
 
     @property
@@ -94,7 +95,10 @@ class History:
         bound_w = result.lower_bound_w
         # A short run is over between two assessments, and in virtual time a bound delays nobody.
         if own_bound and monitor.timeline and result.status == "not_converged":
-            bound_w = lower_bound_w(assessment.truth, duals)
+            last = self._bound
+            if last is None or last[0] is not assessment.truth or (last[1] != duals).any():
+                self._bound = last = assessment.truth, duals, lower_bound_w(assessment.truth, duals)
+            bound_w = last[2]
         self._add(np.array([time_s, power_w.sum(), bound_w, *duals[self.users]]))
 
     def _add(self, sample: Floats) -> None:

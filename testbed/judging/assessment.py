@@ -75,13 +75,13 @@ def lost_users(
     return lost
 
 
-def barred_users(truth: Problem, places: Places, snapshot: Snapshot) -> Mask:
-    barred = np.zeros(truth.user_count, dtype=bool)
+def rejected_users(truth: Problem, places: Places, snapshot: Snapshot) -> Mask:
+    rejected = np.zeros(truth.user_count, dtype=bool)
     for name, station in snapshot.stations.items():
         for user in station.barred:
             if user in places and truth.serving_bs[places[user]] == bs_index(name):
-                barred[places[user]] = True
-    return barred
+                rejected[places[user]] = True
+    return rejected
 
 
 def emitted_to(truth: Problem, places: Places, snapshot: Snapshot, expected: Mask) -> Emitted:

@@ -21,12 +21,12 @@ from testbed.judging.assessment import (
     Assessment,
     Places,
     Snapshot,
-    barred_users,
     emitted_to,
     is_overloaded,
     lost_users,
     of_the_rest,
     places_of,
+    rejected_users,
     status_of,
     unready,
 )
@@ -59,7 +59,7 @@ class BlindJudge:
         places = places_of(numbers)
         present = np.array([user in found for user in numbers])
         remaining = present & ~lost_users(network, places, self._nodes, snapshot.gone)
-        counted = remaining & ~barred_users(network, places, snapshot)
+        counted = remaining & ~rejected_users(network, places, snapshot)
         emitted, readings = (
             emitted_to(network, places, snapshot, counted),
             Readings.of(found, places),

@@ -27,12 +27,12 @@ from testbed.judging.assessment import (
     Assessment,
     Emitted,
     Snapshot,
-    barred_users,
     emitted_to,
     is_overloaded,
     lost_users,
     of_the_rest,
     places_of,
+    rejected_users,
     status_of,
     unready,
 )
@@ -56,7 +56,7 @@ class Judge:
         numbers = range(truth.user_count)
         places = places_of(numbers)
         remaining = present & ~lost_users(truth, places, self._nodes, snapshot.gone)
-        expected = remaining & ~barred_users(truth, places, snapshot)
+        expected = remaining & ~rejected_users(truth, places, snapshot)
         emitted = emitted_to(truth, places, snapshot, expected)
         users = np.flatnonzero(expected)
         margin, (cap_prices, charges) = None, stated_prices(truth, snapshot)

@@ -68,7 +68,7 @@ def test_a_user_goes_only_where_it_is_allowed():
     assert result.status == "optimal" and result.moved_users == (problem.user_count - 1,)
 
 
-def test_a_user_is_moved_before_anyone_is_barred():
+def test_a_user_is_moved_before_anyone_is_rejected():
     caps_w = np.full(2, solve(swapped(), association="best").total_power_w)
     problem = swapped(max_power_w=caps_w)
     assert not solve(problem, admit=True).admitted.all()

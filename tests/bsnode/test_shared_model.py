@@ -123,7 +123,7 @@ def capped_chain():
 
 
 def view_sizes(simulation):
-    return [len(bs.helm.view.sheets) for bs in stations(simulation)]
+    return [len(bs.rounds.view.reports) for bs in stations(simulation)]
 
 
 def test_views_widen_to_two_hops_only_while_a_cap_binds():
@@ -135,7 +135,7 @@ def test_views_widen_to_two_hops_only_while_a_cap_binds():
     simulation.run_until(3.0)
     assert simulation.monitor.assessment.result.status == "optimal"
     assert view_sizes(simulation) == [2, 3, 3, 3, 3, 3, 2]
-    assert not any(bs.helm.state.corrections for bs in stations(simulation))
+    assert not any(bs.rounds.state.corrections for bs in stations(simulation))
 
 
 def test_a_restarted_bs_finds_its_price_again():

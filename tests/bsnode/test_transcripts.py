@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.networks import hexagonal_drop
-from bsnode.steering.states import TRANSITIONS
+from bsnode.coordination.states import TRANSITIONS
 from cellbeam import Problem, load, solve
 from cellbeam.scenarios.timeline import Event
 from tests.helpers.networks import bs_power_w, with_caps, with_links
@@ -91,7 +91,7 @@ def overload_with_no_caps():
     return script
 
 
-def overload_with_no_sheets():
+def overload_with_no_reports():
     script = Script(crowd(2, 1), lookahead=False)
     script.until_mode("bs0", "overloaded")
     script.target(0, -10)
@@ -116,7 +116,7 @@ def max_min():
     return script
 
 
-def a_cap_with_no_sheets():
+def a_cap_with_no_reports():
     script = Script(capped(trio(), [3, 1, 1]), lookahead=False)
     script.until("optimal")
     return script
@@ -166,7 +166,7 @@ def trials_in_a_whole_view():
     script.until("optimal")
     script.target(3, 1)
     script.until_mode("bs0", "trying")
-    script.target(script.simulation.hosts["bs0"].node.helm.state.candidate, -20)
+    script.target(script.simulation.hosts["bs0"].node.rounds.state.candidate, -20)
     script.until("optimal")
     for user in np.flatnonzero(script.result.admitted[:3]):
         script.target(user, -20)
@@ -192,7 +192,7 @@ def trials_that_collide():
 def trials_on_a_timer():
     script = Script(crowd(3, 1), admit=True, lookahead=False)
     script.until("optimal")
-    helm, served = script.simulation.hosts["bs0"].node.helm, script.result.admitted[:3].argmax()
+    rounds, served = script.simulation.hosts["bs0"].node.rounds, script.result.admitted[:3].argmax()
     script.wait(10)
     script.pause(["bs0"], max(script.retries_s("bs0")))
     script.wait(10)
@@ -200,7 +200,7 @@ def trials_on_a_timer():
     script.target(served, 4)
     script.until("optimal")
     script.until_mode("bs0", "retrying")
-    script.target(helm.state.candidate, 5)
+    script.target(rounds.state.candidate, 5)
     script.until("optimal")
     return script
 
@@ -209,8 +209,8 @@ def a_trial_that_only_time_earns():
     problem = Problem(np.array([[1, 0.5], [0.5, 1]])[:, :, None, None], [0, 1], [10, 0], 1e-3)
     script = Script(problem, admit=True, lookahead=False, delay_ms=5)
     script.until("optimal")
-    barred, served = script.result.admitted.argsort()
-    script.wait(int((script.retries_s(f"bs{barred}")[0] - script.simulation.now_s) / DELAY_S) - 2)
+    rejected, served = script.result.admitted.argsort()
+    script.wait(int((script.retries_s(f"bs{rejected}")[0] - script.simulation.now_s) / DELAY_S) - 2)
     script.target(served, -20)
     script.wait(20)
     script.until("optimal")
@@ -245,7 +245,7 @@ def an_overload_that_a_move_ends():
     return script
 
 
-def a_bar_among_users_who_never_rest():
+def a_rejection_among_users_who_never_rest():
     scenario = hexagonal_drop(0, 2, 2, 1, 3)
     events = [walk(scenario, user, 0.0, 30, 60) for user in range(4)]
     script = Script(scenario, events=events, admit=True, lookahead=False, csi_period_s=0.05)
@@ -292,10 +292,10 @@ SCRIPTS = [
     overload_in_partial_views,
     admission_in_partial_views,
     overload_with_no_caps,
-    overload_with_no_sheets,
+    overload_with_no_reports,
     overload_at_the_caps,
     max_min,
-    a_cap_with_no_sheets,
+    a_cap_with_no_reports,
     a_cap_on_estimates,
     estimates_that_cannot_meet_the_targets,
     admission_on_estimates,
@@ -310,7 +310,7 @@ SCRIPTS = [
     duals_at_their_ceiling_in_partial_views,
     admission_with_no_caps_in_partial_views,
     an_overload_that_a_move_ends,
-    a_bar_among_users_who_never_rest,
+    a_rejection_among_users_who_never_rest,
     a_trial_once_a_neighbours_user_has_gone,
 ]
 

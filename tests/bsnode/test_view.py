@@ -1,57 +1,62 @@
-"""Which sheets a BS gathers, and what it makes of them."""
+"""Which reports a BS gathers, and what it makes of them."""
 
 import numpy as np
 import pytest
 
-from bsnode.steering.model import Model
-from bsnode.steering.view import gather
+from bsnode.coordination.model import Model
+from bsnode.coordination.view import gather
 from cellbeam import load, solve
+from protocol.wire.gain_report import CALM_HOPS, GainReport, user_keys
 from protocol.wire.messages import DualUpdate
-from protocol.wire.sheet import CALM_HOPS, Sheet, user_keys
 
 
-def empty_sheet(bs, *neighbours, trouble_hops=CALM_HOPS, **fields):
+def empty_report(bs, *neighbours, trouble_hops=CALM_HOPS, **fields):
     nobody = {"user_count": 0, "columns": b"", "values": b"", "lone_w": 0.0}
-    return Sheet(bs=bs, neighbours=neighbours, trouble_hops=trouble_hops, **nobody | fields)
+    return GainReport(bs=bs, neighbours=neighbours, trouble_hops=trouble_hops, **nobody | fields)
 
 
-def update_of(sheet, *relayed):
-    return DualUpdate(users=(), duals=(), sheet=sheet, relayed=relayed)
+def update_of(report, *relayed):
+    return DualUpdate(users=(), duals=(), sheet=report, relayed=relayed)
 
 
-def test_a_far_sheet_is_taken_along_one_shortest_path():
-    fresh, stale = empty_sheet(3, 1, 2, 4, asks=1), empty_sheet(3, 1, 2, 4, asks=2)
-    updates = {1: update_of(empty_sheet(1, 0, 3), stale), 2: update_of(empty_sheet(2, 0, 3), fresh)}
-    calm = gather(empty_sheet(0, 1, 2), updates)
-    assert (len(calm.sheets), calm.wanted, calm.hops, calm.is_whole) == (3, {}, 1, False)
-    near = gather(empty_sheet(0, 1, 2, trouble_hops=1), updates)
-    assert (near.sheets[3], near.wanted, near.hops, near.is_whole) == (fresh, {2: (3,)}, 2, False)
+def test_a_far_report_is_taken_along_one_shortest_path():
+    fresh, stale = empty_report(3, 1, 2, 4, asks=1), empty_report(3, 1, 2, 4, asks=2)
+    updates = {
+        1: update_of(empty_report(1, 0, 3), stale),
+        2: update_of(empty_report(2, 0, 3), fresh),
+    }
+    calm = gather(empty_report(0, 1, 2), updates)
+    assert (len(calm.reports), calm.wanted, calm.hops, calm.is_whole) == (3, {}, 1, False)
+    near = gather(empty_report(0, 1, 2, trouble_hops=1), updates)
+    assert (near.reports[3], near.wanted, near.hops, near.is_whole) == (fresh, {2: (3,)}, 2, False)
 
 
 def test_a_wide_view_has_no_limit_of_128():
-    row = [empty_sheet(bs, bs - 1, *[bs + 1] * (bs < 299)) for bs in range(1, 300)]
-    view = gather(empty_sheet(0, 1, wide=True), {1: update_of(*row)})
-    assert (len(view.sheets), view.hops, view.is_whole) == (300, 299, True)
+    row = [empty_report(bs, bs - 1, *[bs + 1] * (bs < 299)) for bs in range(1, 300)]
+    view = gather(empty_report(0, 1, wide=True), {1: update_of(*row)})
+    assert (len(view.reports), view.hops, view.is_whole) == (300, 299, True)
 
 
 def test_a_view_stops_short_of_too_many_users():
     def full(bs, count):
         values = np.ones(3 * count + count**2).tobytes()
         columns = user_keys(bs, range(count)).tobytes()
-        return empty_sheet(bs, 1 - bs, user_count=count, columns=columns, values=values)
+        return empty_report(bs, 1 - bs, user_count=count, columns=columns, values=values)
 
     assert gather(full(0, 500), {1: update_of(full(1, 524))}).is_whole
-    assert len(gather(full(0, 500), {1: update_of(full(1, 525))}).sheets) == 1
+    assert len(gather(full(0, 500), {1: update_of(full(1, 525))}).reports) == 1
 
 
 @pytest.mark.parametrize("flag", ["blocked", "draft", "partial"])
 def test_a_view_with_a_gap_is_not_whole(flag):
-    assert gather(empty_sheet(0, 1), {1: update_of(empty_sheet(1, 0))}).is_whole
-    assert not gather(empty_sheet(0, 1), {1: update_of(empty_sheet(1, 0, **{flag: True}))}).is_whole
+    assert gather(empty_report(0, 1), {1: update_of(empty_report(1, 0))}).is_whole
+    assert not gather(
+        empty_report(0, 1), {1: update_of(empty_report(1, 0, **{flag: True}))}
+    ).is_whole
 
 
-def test_a_sheet_in_another_name_is_not_taken():
-    assert len(gather(empty_sheet(0, 1), {1: update_of(empty_sheet(2, 0))}).sheets) == 1
+def test_a_report_in_another_name_is_not_taken():
+    assert len(gather(empty_report(0, 1), {1: update_of(empty_report(2, 0))}).reports) == 1
 
 
 @pytest.mark.parametrize("known", [range(7), (2, 5)])
@@ -61,12 +66,12 @@ def test_the_model_takes_the_rest_as_given_and_finds_the_central_optimum(known):
     gains = np.einsum("vi,vuij,vj->uv", best.beams.conj(), problem.R[serving_bs], best.beams).real
     heard_w = gains * best.power_w @ np.eye(7)[serving_bs]
 
-    def sheet(bs):
+    def report(bs):
         users, own = np.argsort(serving_bs != bs, kind="stable"), serving_bs == bs
         keys = np.concatenate([user_keys(int(serving_bs[user]), [user]) for user in users])
         values = problem.sinr_target[own], problem.noise_w[own], best.duals[users]
         sources = [other for other in range(7) if other != bs]
-        return empty_sheet(
+        return empty_report(
             bs,
             user_count=int(own.sum()),
             columns=keys.tobytes(),
@@ -75,6 +80,6 @@ def test_the_model_takes_the_rest_as_given_and_finds_the_central_optimum(known):
             heard_w=heard_w[own][:, sources].tobytes(),
         )
 
-    point = Model.of([sheet(bs) for bs in known]).at(np.ones(len(known))).on_target()
+    point = Model.of([report(bs) for bs in known]).at(np.ones(len(known))).on_target()
     np.testing.assert_allclose(point.duals, best.duals[np.isin(serving_bs, known)], 1e-6)
     np.testing.assert_allclose(point.power_w, best.power_w[np.isin(serving_bs, known)], 1e-6)

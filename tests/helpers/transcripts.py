@@ -24,7 +24,7 @@ class Script:
 
         def noting(node, host, effects):
             for notice in effects.notices:
-                if notice.event in ("state", "admission") and hasattr(node, "helm"):
+                if notice.event in ("state", "admission") and hasattr(node, "rounds"):
                     self._write(f"{node.name} {notice.text}")
             carry_out(node, host, effects)
 
@@ -47,7 +47,7 @@ class Script:
             np.testing.assert_allclose(self.result.total_power_w, solve(served).total_power_w, 1e-4)
 
     def until_mode(self, name, mode, most_delays=400):
-        state = self.simulation.hosts[name].node.helm
+        state = self.simulation.hosts[name].node.rounds
         self._until(lambda: state.state.mode.value == mode, most_delays)
 
     def target(self, user, sinr_target_db):
@@ -65,8 +65,8 @@ class Script:
             self.simulation.resume(name)
 
     def retries_s(self, *names):
-        states = (self.simulation.hosts[name].node.helm.state for name in names)
-        return [state.bars[user].retry_s for state in states for user in state.barred]
+        states = (self.simulation.hosts[name].node.rounds.state for name in names)
+        return [state.rejections[user].retry_s for state in states for user in state.rejected]
 
     def restart(self, name):
         self._write(f"> {name} restarts")
@@ -92,7 +92,7 @@ class Script:
     def _advance(self):
         simulation = self.simulation
         simulation.run_until(simulation.now_s + DELAY_S)
-        for bs in (bs for bs in stations(simulation) if hasattr(bs, "helm")):
+        for bs in (bs for bs in stations(simulation) if hasattr(bs, "rounds")):
             said = bs.describe(simulation.now_s)
             self._write_news(
                 bs.name,

@@ -28,7 +28,7 @@ class Recording:
     def __init__(self, variant):
         settings = {"admit": True} if variant == "admit" else {"algorithm": variant}
         source = "pair"
-        if variant == "max-min":  # whose sheets have prices and curvature
+        if variant == "max-min":  # whose reports have prices and curvature
             source, settings = with_caps(load("pair"), [1e-3, 2e-3]), {"objective": variant}
         simulation, newest = simulation_of(source, **settings), {}
 

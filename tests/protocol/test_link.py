@@ -153,17 +153,17 @@ def test_replayed_packets_of_an_earlier_life_change_nothing():
     assert values(path.news["b"]) == [0, 1, 2, 3, 4, 9]
 
 
-def test_a_matrix_may_overtake_its_roster_but_not_outlive_it():
+def test_a_matrix_may_overtake_its_listing_but_not_outlive_it():
     path = Path(loss=1.0)
     for message in (duals(1, [0]), matrix(0), duals(2, [0, 1]), matrix(1), duals(3, [1])):
         path.a.put(message)
         path.a.outbox.acknowledge(range(99))  # so that each packet holds one message
         path.run(STEP_S)
-    first_roster, old_matrix, _, new_matrix, last_roster = path.sent
-    for packet in (new_matrix, first_roster, old_matrix):
+    first_listing, old_matrix, _, new_matrix, last_listing = path.sent
+    for packet in (new_matrix, first_listing, old_matrix):
         path.deliver(packet)
     assert set(path.b.inbox.values.values()) == {duals(1), matrix(0), matrix(1)}
-    for packet in (last_roster, old_matrix):
+    for packet in (last_listing, old_matrix):
         path.deliver(packet)
     assert set(path.b.inbox.values.values()) == {duals(3, [1]), matrix(1)}
 

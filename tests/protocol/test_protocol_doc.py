@@ -24,7 +24,7 @@ FRAMES, MESSAGES = get_args(messages.Frame), get_args(messages.Message)
 
 
 SHARED_PARTS = {
-    "Sheet": "sheet",
+    "GainReport": "sheet",
     "UserStatement": "A user's statement",
     "SharedLimit": "A shared limit",
     "Loads": "Loads",

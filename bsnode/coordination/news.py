@@ -1,16 +1,16 @@
-"""What steering is told once a round."""
+"""What coordination is told once a round."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from bsnode.backhaul import Neighbourhood
-from bsnode.steering import tuning
-from bsnode.steering.corrections import Measured
-from bsnode.steering.view import View
+from bsnode.coordination import tuning
+from bsnode.coordination.corrections import Measured
+from bsnode.coordination.view import View
 from cellbeam.arrays import Floats
 from cellbeam.scenarios.settings import Settings
+from protocol.wire.gain_report import CALM_HOPS
 from protocol.wire.messages import AttachedUser
-from protocol.wire.sheet import CALM_HOPS
 
 
 @dataclass(frozen=True)
@@ -18,11 +18,11 @@ class News:
     now_s: float
     elapsed_s: float  # since the last round
     settings: Settings
-    view: View  # with its own sheet as its beams now stand
+    view: View  # with its own report as its beams now stand
     around: Neighbourhood
-    reported: Floats  # the duals of its sheet's columns, as their BSs last sent them
+    reported: Floats  # the duals of its report's columns, as their BSs last sent them
     measured: Mapping[int, Measured]
-    targets_db: Mapping[int, float]  # of everyone who is attached, barred or not
+    targets_db: Mapping[int, float]  # of everyone who is attached, rejected or not
     attached: Mapping[int, AttachedUser]
     on_air_w: float
     is_short: bool  # its users demand more than its cap or the ceiling

@@ -1,4 +1,4 @@
-"""Which sheets a BS holds, and which it asks its neighbours to relay."""
+"""Which reports a BS holds, and which it asks its neighbours to relay."""
 
 import math
 import zlib
@@ -7,15 +7,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from protocol.wire.gain_report import CALM_HOPS, MAX_REPORT_USERS, GainReport
 from protocol.wire.messages import DualUpdate
-from protocol.wire.sheet import CALM_HOPS, MAX_SHEET_USERS, Sheet
 
 
 @dataclass(frozen=True)
 class View:
-    own: Sheet
-    near: tuple[Sheet, ...]  # its neighbours'
-    sheets: tuple[Sheet, ...]  # all of them, in order of their BSs
+    own: GainReport
+    near: tuple[GainReport, ...]  # its neighbours'
+    reports: tuple[GainReport, ...]  # all of them, in order of their BSs
     wanted: Mapping[int, tuple[int, ...]]  # by the neighbour who is to relay them
     hops: int  # to the farthest BS
     is_partial: bool  # it leaves out a BS that is linked to this one, however indirectly
@@ -23,55 +23,55 @@ class View:
     @cached_property
     def is_whole(self) -> bool:
         """Whether every BS models the whole network, so that all take the same step."""
-        others = (sheet for sheet in self.sheets if sheet is not self.own)
-        is_open = any(sheet.draft or sheet.blocked for sheet in self.sheets)
-        return not (self.is_partial or is_open or any(sheet.partial for sheet in others))
+        others = (report for report in self.reports if report is not self.own)
+        is_open = any(report.draft or report.blocked for report in self.reports)
+        return not (self.is_partial or is_open or any(report.partial for report in others))
 
     @cached_property
     def asks(self) -> int:
         """Changes when a user comes, goes or changes its target."""
-        return checksum([(sheet.bs, sheet.asks) for sheet in self.sheets])
+        return checksum([(report.bs, report.asks) for report in self.reports])
 
     @cached_property
     def channels(self) -> int:
-        return checksum([(sheet.bs, sheet.channels) for sheet in self.sheets])
+        return checksum([(report.bs, report.channels) for report in self.reports])
 
     @cached_property
     def error(self) -> float:
         """Of the noisiest measurement that the model rests on, relative."""
-        return max(sheet.error or 0.0 for sheet in self.sheets)
+        return max(report.error or 0.0 for report in self.reports)
 
     @cached_property
     def precision(self) -> float:
         """To which the model is worth refining. It is 0 while matrices and measurements agree."""
-        return max(self.error / 10, *(sheet.precision or 0.0 for sheet in self.sheets))
+        return max(self.error / 10, *(report.precision or 0.0 for report in self.reports))
 
     @cached_property
     def is_unsure(self) -> bool:
-        return any(sheet.unsure or sheet.merit for sheet in self.sheets)
+        return any(report.unsure or report.merit for report in self.reports)
 
     @cached_property
     def is_short(self) -> bool:
-        return any(sheet.short for sheet in self.sheets)
+        return any(report.short for report in self.reports)
 
     @cached_property
     def has_older_nodes(self) -> bool:
-        """Some BS does not correct its sheet as users measure, or has users who cannot help."""
-        return any(sheet.trouble_hops is None or sheet.has_older_users for sheet in self.sheets)
+        """Some BS does not correct its report as users measure, or has users who cannot help."""
+        return any(report.trouble_hops is None or report.has_older_users for report in self.reports)
 
-    def roster(self, phase: int) -> int:
-        """BSs with the same roster are working on the same problem."""
-        users = [sheet.columns[: 8 * sheet.user_count] for sheet in self.sheets]
+    def membership(self, phase: int) -> int:
+        """BSs with the same membership are working on the same problem."""
+        users = [report.columns[: 8 * report.user_count] for report in self.reports]
         return zlib.crc32(b"".join(users), checksum([self.asks, phase]))
 
     def trouble_hops(self, *, is_troubled: bool) -> int:
         """Counts up to `CALM_HOPS` once the trouble is over, which narrows the views again."""
-        told = (sheet.trouble_hops for sheet in self.near if sheet.trouble_hops is not None)
+        told = (report.trouble_hops for report in self.near if report.trouble_hops is not None)
         return 0 if is_troubled else min(min(told, default=CALM_HOPS) + 1, CALM_HOPS)
 
     def needs_all(self, *, is_troubled: bool) -> bool:
         """A BS of protocol 1.1 keeps caps only in a view of the whole network."""
-        return any(s.trouble_hops is None and (is_troubled or s.wide) for s in self.sheets)
+        return any(s.trouble_hops is None and (is_troubled or s.wide) for s in self.reports)
 
 
 def checksum(values: object) -> int:
@@ -79,25 +79,25 @@ def checksum(values: object) -> int:
     return zlib.crc32(repr(values).encode())
 
 
-def gather(own: Sheet, updates: Mapping[int, DualUpdate]) -> View:
+def gather(own: GainReport, updates: Mapping[int, DualUpdate]) -> View:
     """A breadth-first search: to one hop, to two beside trouble, and to all if anyone says `wide`.
 
-    A far BS's sheet is taken only along one shortest path, so a stale copy can neither replace a
+    A far BS's report is taken only along one shortest path, so a stale copy can neither replace a
     newer one nor go round in a loop.
     """
     level = [(bs, u.sheet) for bs, u in sorted(updates.items()) if u.sheet and u.sheet.bs == bs]
-    near = tuple(sheet for _, sheet in level)
+    near = tuple(report for _, report in level)
     reach = 2.0 if own.trouble_hops in (0, 1) else 1.0
-    reach = math.inf if any(sheet.wide for sheet in (own, *near)) else reach
-    relayed = {bs: {sheet.bs: sheet for sheet in updates[bs].relayed or ()} for bs, _ in level}
-    sheets, seen, hops = [own], {own.bs, *updates}, 0
+    reach = math.inf if any(report.wide for report in (own, *near)) else reach
+    relayed = {bs: {report.bs: report for report in updates[bs].relayed or ()} for bs, _ in level}
+    reports, seen, hops = [own], {own.bs, *updates}, 0
     wanted: dict[int, list[int]] = {}
-    room = MAX_SHEET_USERS - own.user_count
-    while level and (room := room - sum(sheet.user_count for _, sheet in level)) >= 0:
+    room = MAX_REPORT_USERS - own.user_count
+    while level and (room := room - sum(report.user_count for _, report in level)) >= 0:
         hops, ways = hops + 1, defaultdict(list)
-        for first_hop, sheet in level:
-            sheets.append(sheet)
-            for bs in {*sheet.neighbours} - seen:
+        for first_hop, report in level:
+            reports.append(report)
+            for bs in {*report.neighbours} - seen:
                 ways[bs].append(first_hop)
         seen, level = seen | ways.keys(), []
         for bs in sorted(ways) if hops < reach else ():
@@ -109,8 +109,8 @@ def gather(own: Sheet, updates: Mapping[int, DualUpdate]) -> View:
     return View(
         own=own,
         near=near,
-        sheets=tuple(sorted(sheets, key=lambda sheet: sheet.bs)),
+        reports=tuple(sorted(reports, key=lambda report: report.bs)),
         wanted={bs: tuple(origins) for bs, origins in wanted.items()},
         hops=max(hops, 1),
-        is_partial=len(sheets) < len(seen),
+        is_partial=len(reports) < len(seen),
     )

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 
 from bsnode.backhaul import Neighbourhood
+from bsnode.coordination import tuning
+from bsnode.coordination.corrections import Correction, Corrections, precision
+from bsnode.coordination.news import News
+from bsnode.coordination.plan import Plan
+from bsnode.coordination.states import State
+from bsnode.coordination.step import Effects
+from bsnode.coordination.view import checksum
 from bsnode.duals import DualThread
 from bsnode.offers import Offers
-from bsnode.steering import tuning
-from bsnode.steering.corrections import Correction, Corrections, precision
-from bsnode.steering.news import News
-from bsnode.steering.plan import Plan
-from bsnode.steering.states import State
-from bsnode.steering.steering import Effects
-from bsnode.steering.view import checksum
 from cellbeam.arrays import Floats
 from cellbeam.constraints import is_shared
 from cellbeam.engine.agreeing import near_limits
 from protocol.wire.constraints import Pricing
 from protocol.wire.fields import MAX_VALUE
-from protocol.wire.sheet import CALM_HOPS, Sheet
+from protocol.wire.gain_report import CALM_HOPS, GainReport
 
 
-class SheetWriter:
+class ReportWriter:
     """Keeps the parts that cost time to work out, since each changes at its own times."""
 
     def __init__(self, bs: int, cap_w: float | None) -> None:
@@ -34,14 +34,14 @@ class SheetWriter:
         self.offers = Offers()
         self._standing: dict[str, Any] = {"cap_w": cap_w, "trouble_hops": CALM_HOPS}
 
-    def sheet(
+    def report(
         self, dual: DualThread, weights: Floats, held: Corrections, around: Neighbourhood
-    ) -> Sheet:
+    ) -> GainReport:
         """With `weights` as the duals."""
         own, pinned = dual.own, dual.pinned.tolist()
         kept, aims = own.kept, np.take(self._aims, own.kept.are_shared)
         values = np.concatenate([dual.cell.targets, dual.noise_w, weights, dual.gains.ravel()])
-        return Sheet(
+        return GainReport(
             bs=self._bs,
             user_count=len(own.ids),
             columns=dual.keys.astype("<i8").tobytes(),
@@ -61,19 +61,19 @@ class SheetWriter:
             **self._standing,
         )
 
-    def note_plan(self, dual: DualThread, plan: Plan, roster: int | None) -> None:
-        """Call it once the beams have followed the plan. Only a whole view has a roster."""
+    def note_plan(self, dual: DualThread, plan: Plan, membership: int | None) -> None:
+        """Call it once the beams have followed the plan. Only a whole view has a membership."""
         part: dict[str, Any] = {}
         self._model = part
         if (model := plan.model) is None or (point := plan.point) is None or plan.prices is None:
             return
-        if roster is not None:
+        if membership is not None:
             part["share"] = min(point.share, MAX_VALUE)
-            part["roster"] = roster if dual.has_all_matrices else None
+            part["roster"] = membership if dual.has_all_matrices else None
             if plan.is_spent and dual.own.ids:
                 part["best_share"] = min(float((dual.duals / dual.needs()).max()), MAX_VALUE)
         # The curvature grows with the square of the caps that it covers, and may be relayed.
-        reach = 1 + tuning.CALM if roster is None else tuning.HEADROOM
+        reach = 1 + tuning.CALM if membership is None else tuning.HEADROOM
         if dual.own.ids and (priced := near_limits(model.limits, point, plan.prices, reach)).size:
             (places, found), keys, prices = (
                 model.find(dual.keys),
@@ -88,13 +88,13 @@ class SheetWriter:
                 "prices": tuple(prices.tolist()),
             }
             said["curvature"] = _packed(np.nan_to_num(curvature).clip(-MAX_VALUE))
-            part |= said if priced.max() < len(model.sheets) else {"pricing": Pricing(**said)}
-            part["cost_w"] = min(point.cost_w, MAX_VALUE) if roster is None else None
+            part |= said if priced.max() < len(model.reports) else {"pricing": Pricing(**said)}
+            part["cost_w"] = min(point.cost_w, MAX_VALUE) if membership is None else None
 
     def note_standing(self, state: State, effects: Effects, news: News) -> None:
         view, measured = news.view, news.measured.values()
-        hops, barred = view.trouble_hops(is_troubled=effects.is_troubled), state.barred
-        held = {user: each for user, each in state.corrections.items() if user not in barred}
+        hops, rejected = view.trouble_hops(is_troubled=effects.is_troubled), state.rejected
+        held = {user: each for user, each in state.corrections.items() if user not in rejected}
         error = max((each.error for each in held.values()), default=0.0)
         # Noise hides whether a cap is just kept, and prices would run to and fro for nothing.
         room = -error / 2 if error else tuning.ROOM * view.precision
@@ -106,7 +106,7 @@ class SheetWriter:
         self._aims = 1 - min(max(room, -0.5), 0.5), 1 - min(max(room, 3 * view.error), 0.5)
         keys = view.own.limit_keys
         # An older BS would take a step on the whole network without these limits.
-        self._is_beside_older = len(keys) > 1 and any(s.trouble_hops is None for s in view.sheets)
+        self._is_beside_older = len(keys) > 1 and any(s.trouble_hops is None for s in view.reports)
         needs_all = is_shared(keys).any() or view.needs_all(is_troubled=effects.is_troubled)
         self._standing = {
             "cap_w": self._cap_w and self._cap_w * self._aims[0],

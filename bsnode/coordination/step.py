@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass, replace
 
 from bsnode.change import relative_change
-from bsnode.steering import admission, association, tuning
-from bsnode.steering.corrections import Correction
-from bsnode.steering.news import News
-from bsnode.steering.plan import Plan, plan_of
-from bsnode.steering.states import Cause, Mode, Phase, State, transition
-from protocol.wire.sheet import MAX_PHASE
+from bsnode.coordination import admission, association, tuning
+from bsnode.coordination.corrections import Correction
+from bsnode.coordination.news import News
+from bsnode.coordination.plan import Plan, plan_of
+from bsnode.coordination.states import Cause, Mode, Phase, State, transition
+from protocol.wire.gain_report import MAX_PHASE
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Effects:
     cause: Cause | None  # of a transition
     most_w: float  # on air
     is_troubled: bool  # so that views near it widen
-    strain: float
+    relative_load: float
     trials: admission.Trials
     still_s: float  # when it is settled, if nothing more moves
     due_s: float  # when to step again, even with no news
@@ -34,7 +34,12 @@ def step(before: State, news: News) -> tuple[State, Effects]:
     is_late = now_s >= state.posed_s + tuning.LATE * wait_s
     plan = plan_of(state, news)
     change = math.inf if news.has_new_matrices else relative_change(state.levels, plan.levels)
-    if view.is_whole and plan.model and news.has_all_matrices and view.own.roster != state.roster:
+    if (
+        view.is_whole
+        and plan.model
+        and news.has_all_matrices
+        and view.own.roster != state.membership
+    ):
         change = max(change, 2 * plan.quiet)
     change *= change > plan.quiet
     state = _moved(_corrected(state, news, plan), news, plan, change)
@@ -45,7 +50,7 @@ def step(before: State, news: News) -> tuple[State, Effects]:
     causes = {Cause.READY if is_ready or news.settings.algorithm != "fast" else Cause.UPSET}
     causes |= {Cause.STILL} if is_still else set()
     if news.settings.association == "best":
-        is_trying = state.holds_air or any(sheet.has_candidate for sheet in view.sheets)
+        is_trying = state.holds_air or any(report.has_candidate for report in view.reports)
         standing = association.Standing(change, is_still or is_late, is_trying)
         state = replace(state, moves=association.step(state.moves, news, plan, standing))
     is_sure = is_late or not (view.is_unsure or state.moves.merit)
@@ -69,8 +74,8 @@ def step(before: State, news: News) -> tuple[State, Effects]:
         change=change,
         cause=cause,
         most_w=_most_w(state.mode, news),
-        is_troubled=is_troubled or news.is_outrun or bool(state.barred),
-        strain=found.strain,
+        is_troubled=is_troubled or news.is_outrun or bool(state.rejected),
+        relative_load=found.relative_load,
         trials=trials,
         still_s=math.inf if state.moves.merit else still_s,
         due_s=min((at_s for at_s in times_s if at_s > now_s), default=math.inf),
@@ -81,16 +86,20 @@ def _posed(state: State, news: News) -> State:
     """An overload is looked into again when targets change, and now and then as channels do."""
     view, phase = news.view, state.phase
     if view.is_whole:
-        number = max(phase.number, *(sheet.phase or 0 for sheet in view.sheets))
+        number = max(phase.number, *(report.phase or 0 for report in view.reports))
         if number == phase.number and phase.is_sharing:
             is_due = news.now_s >= phase.retry_s
             number += phase.asks != view.asks or (is_due and phase.channels != view.channels)
         phase = phase if number == phase.number else _phase(number, news)
-    roster = view.roster(phase.number)
-    if (roster, view.channels) == (state.roster, state.channels):
+    membership = view.membership(phase.number)
+    if (membership, view.channels) == (state.membership, state.channels):
         return state
     state = replace(state, phase=phase, channels=view.channels, dampings={})
-    return state if roster == state.roster else replace(state, roster=roster, posed_s=news.now_s)
+    return (
+        state
+        if membership == state.membership
+        else replace(state, membership=membership, posed_s=news.now_s)
+    )
 
 
 def _phase(number: int, news: News) -> Phase:

@@ -1,4 +1,4 @@
-"""Brings steering its news once a round, and carries out what it decides."""
+"""Brings coordination its news once a round, and carries out what it decides."""
 
 import math
 
@@ -7,43 +7,45 @@ import numpy as np
 from bsnode.backhaul import Neighbourhood, Statement
 from bsnode.beams import Aim
 from bsnode.change import relative_change
+from bsnode.coordination import tuning
+from bsnode.coordination.corrections import Correction
+from bsnode.coordination.news import News
+from bsnode.coordination.plan import Plan
+from bsnode.coordination.states import Mode, State
+from bsnode.coordination.step import Effects, step
+from bsnode.coordination.view import View, gather
 from bsnode.duals import DualThread
+from bsnode.gain_reports import ReportWriter
 from bsnode.power import PowerThread
-from bsnode.sheets import SheetWriter
-from bsnode.steering import tuning
-from bsnode.steering.corrections import Correction
-from bsnode.steering.news import News
-from bsnode.steering.plan import Plan
-from bsnode.steering.states import Mode, State
-from bsnode.steering.steering import Effects, step
-from bsnode.steering.view import View, gather
 from cellbeam.arrays import Floats
 from cellbeam.constraints import is_shared
 from cellbeam.scenarios.settings import Settings
-from protocol.wire.sheet import MAX_SHEET_USERS
+from protocol.wire.gain_report import MAX_REPORT_USERS
 
 
-class Helm:
+class Rounds:
     def __init__(self, bs: int, settings: Settings, cap_w: float | None) -> None:
-        self._settings, self._writer = settings, SheetWriter(bs, cap_w)
-        self.shares_sheets = settings.algorithm == "fast" and settings.lookahead
+        self._settings, self._writer = settings, ReportWriter(bs, cap_w)
+        self.shares_reports = settings.algorithm == "fast" and settings.lookahead
         self.state, self.aim, self.statement = State(), Aim(), Statement()
         self.effects: Effects | None = None
         self.view: View | None = None
         self._is_near_trouble, self._turned_s = False, -math.inf
 
-    @np.errstate(all="ignore")  # a peer's sheet may be absurd
+    @np.errstate(all="ignore")  # a peer's report may be absurd
     def turn(
         self, dual: DualThread, power: PowerThread, around: Neighbourhood, now_s: float, new: bool
     ) -> Effects:
         """`new` says that matrices have changed."""
         settings, writer, before = self._settings, self._writer, self.state
-        is_sharing = self.shares_sheets and len(dual.keys) <= MAX_SHEET_USERS
-        if dual.own.kept.keys.size:  # an older BS would misread a sheet with other limits than caps
+        is_sharing = self.shares_reports and len(dual.keys) <= MAX_REPORT_USERS
+        if (
+            dual.own.kept.keys.size
+        ):  # an older BS would misread a report with other limits than caps
             is_sharing &= all(
                 u.sheet.trouble_hops is not None for u in around.heard.values() if u.sheet
             )
-        around = around if is_sharing else around.without_sheets()
+        around = around if is_sharing else around.without_reports()
         if new:
             self._correct(dual)
         reported = dual.reported(around.heard)
@@ -52,7 +54,7 @@ class Helm:
         elif is_sharing and not dual.duals.all():
             dual.follow(np.where(dual.weights > 0, dual.weights, reported), dual.prices)
         reported[: len(dual.duals)] = dual.duals
-        own = writer.sheet(dual, reported, before.corrections, around)
+        own = writer.report(dual, reported, before.corrections, around)
         self.view = view = gather(own, around.live)
         news = News(
             now_s=now_s,
@@ -76,19 +78,21 @@ class Helm:
         plan = effects.plan
         if effects.change:
             (dual.follow if view.is_whole else dual.update)(plan.weights, plan.own_prices)
-            writer.note_plan(dual, plan, state.roster if view.is_whole else None)
+            writer.note_plan(dual, plan, state.membership if view.is_whole else None)
         if state.moved_s == now_s or len(state.corrections) != len(before.corrections):
             self._correct(dual)
         self._aim(dual, view, effects)
         if is_sharing and settings.association == "best":
             writer.offers.update(dual, view, state.moves, now_s)
         writer.note_standing(state, effects, news)
-        sheet = writer.sheet(dual, dual.weights, state.corrections, around) if is_sharing else None
+        report = (
+            writer.report(dual, dual.weights, state.corrections, around) if is_sharing else None
+        )
         self.statement = Statement(
-            sheet=sheet,
-            known=view.sheets,
+            report=report,
+            known=view.reports,
             wanted=view.wanted,
-            strain=effects.strain if settings.admit else None,
+            relative_load=effects.relative_load if settings.admit else None,
             trying=state.holds_air,
         )
         return effects
@@ -127,7 +131,7 @@ def _parts_w(plan: Plan, view: View, planned_w: Floats) -> dict[int, float]:
     stated, limits = view.own.limits.numbers, plan.model.limits
     rows, own_w = plan.model.rows(stated.keys)[0], stated.loads @ planned_w
     total_w, bounds_w = limits.use_w(plan.point.power_w)[rows], limits.bounds_w[rows]
-    spare_w = (bounds_w - total_w) / len(plan.model.sheets)
+    spare_w = (bounds_w - total_w) / len(plan.model.reports)
     parts_w = np.where(spare_w > 0, own_w + spare_w, own_w * bounds_w / total_w) * (
         1 - tuning.PRECISION
     )

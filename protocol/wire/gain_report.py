@@ -1,4 +1,4 @@
-"""The sheet: what a BS shares, so that all can work out duals, prices, powers and blame."""
+"""The gain report, `sheet` on the wire, from which BSs find duals, prices, powers and blame."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -22,13 +22,13 @@ from protocol.wire.fields import (
     Wire,
 )
 
-MAX_SHEET_USERS = 1024  # of a view, and of the columns of a sheet that is sent
+MAX_REPORT_USERS = 1024  # of a view, and of the columns of a report that is sent
 CALM_HOPS = 3  # from the nearest trouble, or more
 MAX_PHASE = 2**53
 
 
-class SheetNumbers(NamedTuple):
-    """A sheet's arrays, for K own users and C columns, of which the own users come first."""
+class ReportNumbers(NamedTuple):
+    """A report's arrays, for K own users and C columns, of which the own users come first."""
 
     keys: Indices  # [C], see `user_keys`
     targets: Floats  # [K], as ratios
@@ -51,7 +51,7 @@ def users_of(keys: Indices) -> Indices:
 
 
 @lru_cache(maxsize=256)  # flags change more often than numbers
-def _sheet_numbers(bs: int, count: int, columns: bytes, values: bytes) -> SheetNumbers:
+def _report_numbers(bs: int, count: int, columns: bytes, values: bytes) -> ReportNumbers:
     width = len(columns) // 8
     if len(columns) % 8 or len(values) != 8 * (2 * count + width + count * width) or width < count:
         raise ValueError("values must fit the columns")
@@ -62,7 +62,7 @@ def _sheet_numbers(bs: int, count: int, columns: bytes, values: bytes) -> SheetN
     if (stations_of(own) != bs).any() or (own[1:] <= own[:-1]).any():
         raise ValueError("the first columns must be the sender's users, in order")
     targets, noise_w, duals, gains = np.split(reals, [count, 2 * count, 2 * count + width])
-    return SheetNumbers(keys, targets, noise_w, duals, gains.reshape(count, width))
+    return ReportNumbers(keys, targets, noise_w, duals, gains.reshape(count, width))
 
 
 def unpack_table(packed: bytes | None, user_count: int, sources: Sequence[int] | None) -> Floats:
@@ -76,7 +76,7 @@ def unpack_table(packed: bytes | None, user_count: int, sources: Sequence[int] |
     return table.reshape(shape)
 
 
-class Sheet(Wire):
+class GainReport(Wire):
     """One BS's part of the shared model: what its beams deliver, and what they were made for."""
 
     bs: BsIndex
@@ -86,7 +86,7 @@ class Sheet(Wire):
     lone_w: Value  # what its users would need with no interference
     cap_w: float | None = Field(default=None, gt=0, le=MAX_VALUE)
     price: Price = 1.0
-    neighbours: Stations = ()  # whose sheets it gets at first hand
+    neighbours: Stations = ()  # whose reports it gets at first hand
     asks: Count = 0  # changes with its users and their targets
     channels: Count = 0  # changes with anything that they report
 
@@ -101,7 +101,7 @@ class Sheet(Wire):
 
     draft: bool | None = None  # made before its neighbours answered
     wide: bool | None = None  # it needs a model of the whole network
-    blocked: bool | None = None  # a neighbour of its own shares no sheet
+    blocked: bool | None = None  # a neighbour of its own shares no report
     owes_trial: bool | None = None
     has_candidate: bool | None = None
 
@@ -127,7 +127,7 @@ class Sheet(Wire):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        _sheet_numbers(self.bs, self.user_count, self.columns, self.values)
+        _report_numbers(self.bs, self.user_count, self.columns, self.values)
         unpack_table(self.heard_w, self.user_count, self.sources)
         require_curvature(self.priced or (), self.prices or (), self.curvature or b"")
         if self.limits is not None:
@@ -139,8 +139,8 @@ class Sheet(Wire):
         return self
 
     @property
-    def numbers(self) -> SheetNumbers:
-        return _sheet_numbers(self.bs, self.user_count, self.columns, self.values)
+    def numbers(self) -> ReportNumbers:
+        return _report_numbers(self.bs, self.user_count, self.columns, self.values)
 
     @property
     def limit_keys(self) -> Indices:

@@ -1,4 +1,4 @@
-"""The model of a view: its sheets as the engine's fixed beams, with the rest taken as given."""
+"""The model of a view: its reports as the engine's fixed beams, with the rest taken as given."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,14 +10,14 @@ from cellbeam.arrays import Floats, Indices, Mask
 from cellbeam.engine.agreeing import Turning
 from cellbeam.engine.constraints import Constraints
 from cellbeam.engine.point import FixedBeams
-from protocol.wire.sheet import Sheet, stations_of, unpack_table
+from protocol.wire.gain_report import GainReport, stations_of, unpack_table
 
 
 @dataclass(frozen=True)
 class Model:
     """M base stations that have users, and their U users."""
 
-    sheets: tuple[Sheet, ...]  # [M]
+    reports: tuple[GainReport, ...]  # [M]
     keys: Indices  # [U], ascending
     limits: Constraints  # [L]: the M caps come first
     limit_keys: Indices  # [L], ascending
@@ -28,45 +28,45 @@ class Model:
     duals: Floats  # for which the beams were made
 
     @classmethod
-    def of(cls, known: Sequence[Sheet]) -> "Model":
+    def of(cls, known: Sequence[GainReport]) -> "Model":
         """`known` is in order of BSs, and at least one of them has users."""
-        sheets = tuple(sheet for sheet in known if sheet.user_count)
-        counts, inside = [s.user_count for s in sheets], {sheet.bs for sheet in known}
-        keys = np.concatenate([sheet.numbers.keys[: sheet.user_count] for sheet in sheets])
+        reports = tuple(report for report in known if report.user_count)
+        counts, inside = [s.user_count for s in reports], {report.bs for report in known}
+        keys = np.concatenate([report.numbers.keys[: report.user_count] for report in reports])
         gains, (costs, noise_w, duals) = np.zeros((len(keys),) * 2), np.zeros((3, len(keys)))
         stations, top = np.array(sorted(inside)), 0
-        for sheet in sheets:
-            numbers, own = sheet.numbers, slice(top, top := top + sheet.user_count)
-            noise_w[own], duals[own] = numbers.noise_w, numbers.duals[: sheet.user_count]
+        for report in reports:
+            numbers, own = report.numbers, slice(top, top := top + report.user_count)
+            noise_w[own], duals[own] = numbers.noise_w, numbers.duals[: report.user_count]
             places, found = _find(keys, numbers.keys)
             gains[places[found], own] = numbers.gains.T[found]
             if not found.all():
                 # A user whom its own BS no longer lists has left, and costs nothing.
                 beyond = ~_find(stations, stations_of(numbers.keys))[1]
                 costs[own] = numbers.gains @ (numbers.duals * beyond)
-            if sheet.sources and not inside.issuperset(sheet.sources):
-                heard_w = unpack_table(sheet.heard_w, sheet.user_count, sheet.sources)
-                noise_w[own] += heard_w @ [bs not in inside for bs in sheet.sources]
-        targets = np.concatenate([sheet.numbers.targets for sheet in sheets])
-        return cls(sheets, keys, *_limits(sheets, counts), gains, costs, targets, noise_w, duals)
+            if report.sources and not inside.issuperset(report.sources):
+                heard_w = unpack_table(report.heard_w, report.user_count, report.sources)
+                noise_w[own] += heard_w @ [bs not in inside for bs in report.sources]
+        targets = np.concatenate([report.numbers.targets for report in reports])
+        return cls(reports, keys, *_limits(reports, counts), gains, costs, targets, noise_w, duals)
 
     @cached_property
     def stated_prices(self) -> Floats:
         prices = np.ones(len(self.limit_keys))
-        prices[: len(self.sheets)] = [sheet.price for sheet in self.sheets]
-        for stated in (sheet.limits.numbers for sheet in self.sheets if sheet.limits):
+        prices[: len(self.reports)] = [report.price for report in self.reports]
+        for stated in (report.limits.numbers for report in self.reports if report.limits):
             np.maximum.at(prices, self.rows(stated.keys)[0], stated.prices)
         return prices
 
     @cached_property
     def turnings(self) -> list[Turning]:
-        """One for each sheet."""
+        """One for each report."""
         turnings = []
-        for sheet in self.sheets:
-            keys, prices, curvature = sheet.turning
+        for report in self.reports:
+            keys, prices, curvature = report.turning
             rows, found = self.rows(keys)
             known = rows[found], np.log(prices[found]), curvature[found][:, found]
-            turnings.append(Turning(*known, sheet.cost_w))
+            turnings.append(Turning(*known, report.cost_w))
         return turnings
 
     def find(self, keys: Indices) -> tuple[Indices, Mask]:
@@ -82,10 +82,10 @@ class Model:
         return FixedBeams(self.gains, self.targets, self.noise_w, costs)
 
 
-def _limits(sheets: Sequence[Sheet], counts: list[int]) -> tuple[Constraints, Indices]:
-    owners, stations = np.repeat(np.arange(len(sheets)), counts), [sheet.bs for sheet in sheets]
-    caps = Constraints.caps(owners, np.array([sheet.cap_w or np.inf for sheet in sheets]))
-    stated = {at: sheet.limits.numbers for at, sheet in enumerate(sheets) if sheet.limits}
+def _limits(reports: Sequence[GainReport], counts: list[int]) -> tuple[Constraints, Indices]:
+    owners, stations = np.repeat(np.arange(len(reports)), counts), [report.bs for report in reports]
+    caps = Constraints.caps(owners, np.array([report.cap_w or np.inf for report in reports]))
+    stated = {at: report.limits.numbers for at, report in enumerate(reports) if report.limits}
     if not stated:
         return caps, np.array(stations)
     keys = np.unique(np.concatenate([each.keys for each in stated.values()]))

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsnode.steering import tuning
-from bsnode.steering.news import News
-from bsnode.steering.plan import Plan
-from bsnode.steering.states import Moves, Setback
+from bsnode.coordination import tuning
+from bsnode.coordination.news import News
+from bsnode.coordination.plan import Plan
+from bsnode.coordination.states import Moves, Setback
 from cellbeam.engine.point import blame
 from protocol.wire.fields import MAX_VALUE
-from protocol.wire.sheet import users_of
+from protocol.wire.gain_report import users_of
 
 _SHORT = 1e3  # added to the score while targets are missed, which is worse than any power
 # The merit that a BS states while a move is under way: alone, or among others.
@@ -34,7 +34,7 @@ class Offer(NamedTuple):
 class Standing(NamedTuple):
     change: float  # of the duals behind the offers, so how far those may be out
     is_still: bool
-    is_trying: bool  # someone in view has a barred user on trial
+    is_trying: bool  # someone in view has a rejected user on trial
 
 
 def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
@@ -52,8 +52,8 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
         return moves
     if standing.is_still and moves.watched and now_s >= moves.acted_s + news.wait_s:
         return _judged(moves, news, score)
-    is_limited = any(sheet.cap_w or sheet.limits for sheet in view.sheets)
-    is_anyone_moving = any((sheet.merit or 0.0) >= _AMONG_OTHERS for sheet in view.sheets)
+    is_limited = any(report.cap_w or report.limits for report in view.reports)
+    is_anyone_moving = any((report.merit or 0.0) >= _AMONG_OTHERS for report in view.reports)
     is_sure = news.is_exact and not view.precision
     if not is_limited and is_sure:
         moves = replace(moves, setbacks={}) if plan.fits else moves
@@ -61,9 +61,9 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
         kept = {key: s for key, s in moves.setbacks.items() if abs(s.score - score) < math.log(2)}
         moves = replace(moves, setbacks=kept)
     offers = [offer for offer in offers if not moves.shuns(offer.user, offer.bs, offer.ratio)]
-    is_priced = news.is_max_min or any(sheet.limit_prices.max() > 1 for sheet in view.sheets)
+    is_priced = news.is_max_min or any(report.limit_prices.max() > 1 for report in view.reports)
     # Prices start again from 1 after a move, so for a while they say nothing.
-    is_in_turns = any(sheet.merit == _ALONE for sheet in view.sheets)
+    is_in_turns = any(report.merit == _ALONE for report in view.reports)
     one_by_one = is_limited and (is_priced or is_in_turns or not plan.fits)
     # Users who are to swap BSs must move together. So a BS's first moves go at once, and must
     # then do better than the present beams would at the present prices.
@@ -75,7 +75,7 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     if not offers or standing.is_trying or (one_by_one and moves.watched):
         return moves if moves.watched else replace(moves, merit=0.0)
     if one_by_one:
-        offers, rivals = offers[:1], [(sheet.merit or 0.0, sheet.bs) for sheet in view.sheets]
+        offers, rivals = offers[:1], [(report.merit or 0.0, report.bs) for report in view.reports]
         if not moves.merit or moves.merit >= _AMONG_OTHERS or not standing.is_still:
             # In steps of a decibel, so that it is not sent for ever.
             merit = 10 ** round(math.log10(min(offers[0].merit, MAX_VALUE / 10)), 1)
@@ -98,7 +98,7 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
 def _offers(news: News, plan: Plan, change: float) -> list[Offer]:
     """Those that are cheaper beyond doubt, the best first. A recall is an offer at no cost."""
     own, settings = news.view.own, news.settings
-    if not any(sheet.offers for sheet in news.view.near):
+    if not any(report.offers for report in news.view.near):
         return []
     users = users_of(keys := own.numbers.keys[: own.user_count]).tolist()
     costs = dict(zip(users, own.costs or (), strict=False))
@@ -107,17 +107,17 @@ def _offers(news: News, plan: Plan, change: float) -> list[Offer]:
         blames = plan.point.blame[plan.model.find(keys)[0]]
     doubt = max(change, 2 * news.view.error, settings.tol / 100)
     offers = []
-    for sheet in news.view.near:
-        for user, cost in zip(sheet.offered or (), sheet.offers or (), strict=True):
-            if (entry := news.attached.get(user)) is None or sheet.bs not in (entry.allowed or ()):
+    for report in news.view.near:
+        for user, cost in zip(report.offered or (), report.offers or (), strict=True):
+            if (entry := news.attached.get(user)) is None or report.bs not in (entry.allowed or ()):
                 continue
             ratio = cost / costs[user] if costs.get(user) else math.inf * bool(cost)
             hysteresis = 10 ** ((entry.hysteresis_db or 0.0) / 10)
             if not cost:
-                offers.append(Offer(MAX_VALUE, user, sheet.bs, 0.0))
-            elif ratio * hysteresis * (1 + doubt) < 1 and not sheet.draft:
+                offers.append(Offer(MAX_VALUE, user, report.bs, 0.0))
+            elif ratio * hysteresis * (1 + doubt) < 1 and not report.draft:
                 merit = max(1 / MAX_VALUE, float(blames[users.index(user)]) * (1 - ratio))
-                offers.append(Offer(merit, user, sheet.bs, ratio))
+                offers.append(Offer(merit, user, report.bs, ratio))
     return sorted(offers, reverse=True)
 
 

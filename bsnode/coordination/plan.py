@@ -9,22 +9,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bsnode.steering import tuning
-from bsnode.steering.model import Model
-from bsnode.steering.news import News
-from bsnode.steering.states import State
+from bsnode.coordination import tuning
+from bsnode.coordination.model import Model
+from bsnode.coordination.news import News
+from bsnode.coordination.states import State
 from cellbeam.arrays import Floats, from_db
 from cellbeam.constraints import is_shared
 from cellbeam.engine import agreeing
 from cellbeam.engine.agreeing import Aim, Dampings, is_at
 from cellbeam.engine.point import Point, balance
-from protocol.wire.sheet import stations_of, user_keys
+from protocol.wire.gain_report import stations_of, user_keys
 
 
 @dataclass(frozen=True)
 class Plan:
-    weights: Floats  # the duals of its sheet's columns
-    own_prices: Floats  # of its sheet's limits, with its cap first
+    weights: Floats  # the duals of its report's columns
+    own_prices: Floats  # of its report's limits, with its cap first
     levels: Floats  # all that must hold still for the plan to stand
     dampings: Dampings = field(default_factory=dict)
     model: Model | None = None  # with its prices and its point, if it has one
@@ -34,7 +34,7 @@ class Plan:
     has_beams: bool = False  # that are expected to reach that share
     is_spent: bool = False  # the budget, or a ceiling
     caps_bind: bool = False  # that budget is the price of the caps
-    is_agreed: bool = False  # every sheet was made for this roster
+    is_agreed: bool = False  # every report was made for this membership
     fits: bool = False  # these beams meet every target within the caps
     is_overloaded: bool = False  # no beams can
     excess: float = 0.0  # of its fullest limit, relative
@@ -57,11 +57,11 @@ class Plan:
 def plan_of(state: State, news: News) -> Plan:
     view, settings = news.view, news.settings
     try:
-        is_whole = view.is_whole and any(sheet.user_count for sheet in view.sheets)
+        is_whole = view.is_whole and any(report.user_count for report in view.reports)
         plan = (_whole_plan if is_whole else _partial_plan)(state, news)
         if is_whole and plan.point:
             _require_sense(np.append(plan.point.power_w, plan.point.share))
-    except (ArithmeticError, np.linalg.LinAlgError):  # a peer's sheet may be absurd
+    except (ArithmeticError, np.linalg.LinAlgError):  # a peer's report may be absurd
         prices = view.own.limit_prices
         plan = Plan(news.reported, prices, np.append(news.reported, prices))
     # A common share need not be known as exactly as powers near the feasibility limit.
@@ -73,7 +73,7 @@ def plan_of(state: State, news: News) -> Plan:
 def _whole_plan(state: State, news: News) -> Plan:
     """The central solver's step."""
     dampings, is_sharing = state.dampings, state.phase.is_sharing
-    model, own, settings = Model.of(news.view.sheets), news.view.own, news.settings
+    model, own, settings = Model.of(news.view.reports), news.view.own, news.settings
     limits, bounds_w, most_rise = (
         model.limits,
         model.limits.bounds_w,
@@ -83,7 +83,9 @@ def _whole_plan(state: State, news: News) -> Plan:
         most_rise = min(most_rise, tuning.MAX_RISE)
     # Higher prices buy nulls that wrong matrices cannot place, and the way back is long.
     most = tuning.MAX_RISE if news.view.precision and not news.is_max_min else tuning.MAX_PRICE
-    lones_w = np.array([s.lone_w / s.user_count for s in model.sheets for _ in range(s.user_count)])
+    lones_w = np.array(
+        [s.lone_w / s.user_count for s in model.reports for _ in range(s.user_count)]
+    )
     rise = max(
         float(model.duals @ model.noise_w / (limits.costs(model.stated_prices) @ lones_w)), 1
     )
@@ -106,12 +108,12 @@ def _whole_plan(state: State, news: News) -> Plan:
 
     prices, is_limited = model.stated_prices, bool(np.isfinite(bounds_w).any())
     if is_limited:
-        said = zip(model.turnings, model.sheets, strict=True)
-        if whole := [turning for turning, sheet in said if sheet.share is not None]:
+        said = zip(model.turnings, model.reports, strict=True)
+        if whole := [turning for turning, report in said if report.share is not None]:
             prices = agreeing.mean_prices(len(prices), whole)
     prices = agreeing.normalised(limits, prices, most, ratios_only=news.is_max_min and is_limited)
     point, is_spent, caps_bind = solve(prices)
-    is_agreed = all(sheet.roster == state.roster for sheet in model.sheets)
+    is_agreed = all(report.roster == state.membership for report in model.reports)
     is_on_target = point.balanced is None
     fits = is_agreed and is_on_target
     if fits and is_limited:
@@ -149,14 +151,14 @@ def _whole_plan(state: State, news: News) -> Plan:
 def _partial_plan(state: State, news: News) -> Plan:
     """The duals that its neighbours will come to, and a step on its own price."""
     own, settings, dampings = news.view.own, news.settings, state.dampings
-    most = tuning.BARRING_PRICE if settings.admit else tuning.MAX_RISE
+    most = tuning.REJECTING_PRICE if settings.admit else tuning.MAX_RISE
     held = np.minimum(own.limit_prices, most) ** bool(own.user_count)
-    sheets = [sheet for sheet in news.view.sheets if sheet is own or not sheet.draft]
+    reports = [report for report in news.view.reports if report is own or not report.draft]
     is_priced = bool(own.cap_w or own.limits) and own.trouble_hops == 0 and not news.is_max_min
-    if not own.user_count or (len(sheets) == 1 and not is_priced):
+    if not own.user_count or (len(reports) == 1 and not is_priced):
         levels, is_spent = np.append(news.reported, held), bool(own.pinned)
         return Plan(news.reported, held, levels, is_spent=is_spent, fits=not is_spent)
-    model = Model.of(sheets)
+    model = Model.of(reports)
     prices, rows = model.stated_prices.copy(), model.rows(own.limit_keys)[0]
     prices[rows], excess, is_stuck, is_dear = held, 0.0, False, False
     duals, point = _bounded(model, prices)
@@ -186,7 +188,7 @@ def _partial_plan(state: State, news: News) -> Plan:
         model=model,
         prices=prices,
         point=point,
-        has_beams=point is not None and len(sheets) > 1,
+        has_beams=point is not None and len(reports) > 1,
         is_spent=is_spent,
         fits=not is_spent and excess <= settings.tol,
         is_overloaded=is_stuck and not is_paced,
@@ -206,9 +208,9 @@ def _bounded(model: Model, prices: Floats) -> tuple[Floats, Point | None]:
     """Duals that grow no faster than they may, and their point if that does not hold them back."""
     beams = model.at(prices)
     ceiling = tuning.GROWTH * np.maximum(model.duals, beams.dual_law.offset)
-    for sheet in model.sheets:
-        if sheet.pinned:
-            places, found = model.find(user_keys(sheet.bs, sheet.pinned))
+    for report in model.reports:
+        if report.pinned:
+            places, found = model.find(user_keys(report.bs, report.pinned))
             ceiling[places[found]] = model.duals[places[found]]
     duals = beams.dual_law.bounded_fixed_point(ceiling, model.duals)
     return duals, Point(beams, duals) if (duals < ceiling).all() else None
@@ -223,8 +225,8 @@ def _is_proven(model: Model, point: Point) -> bool:
 
     That holds for one set of duals. BSs that found the same share were working from the same.
     """
-    best = max(math.inf if s.best_share is None else s.best_share for s in model.sheets)
-    shares = [sheet.share or 0.0 for sheet in model.sheets]
+    best = max(math.inf if s.best_share is None else s.best_share for s in model.reports)
+    shares = [report.share or 0.0 for report in model.reports]
     return max(best, point.share) + max(shares) - min(shares) < 1
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsnode.steering import tuning
+from bsnode.coordination import tuning
 from cellbeam.engine.correction import corrected
 from cellbeam.engine.prices import Damping
 

@@ -1,4 +1,4 @@
-"""The tuned numbers of steering, each with its reason. None of them moves the optimum."""
+"""The tuned numbers of coordination, each with its reason. None of them moves the optimum."""
 
 import math
 
@@ -24,8 +24,8 @@ MAX_PRICE = 1e9
 # The most that a price rises in a partial or corrected view. An overloaded network with no caps
 # likewise spends so many times its interference-free power, which gets within 0.3 dB of the limit.
 MAX_RISE = 1e3
-# In a partial view, a BS bars a user at this price. Higher ones overload its neighbours too.
-BARRING_PRICE = 81.0
+# In a partial view, a BS rejects a user at this price. Higher ones overload its neighbours too.
+REJECTING_PRICE = 81.0
 # A corrected model is not refined beyond this, and keeps so many times as much inside each cap.
 PRECISION, ROOM = 1e-4, 4
 # Between trials of one user: when channels drift, and at most when a neighbour says nothing.

@@ -1,4 +1,4 @@
-"""All that steering remembers, the modes that a BS can be in, and every way between them."""
+"""All that coordination remembers, the modes that a BS can be in, and every way between them."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsnode.steering.corrections import Corrections
+from bsnode.coordination.corrections import Corrections
 from cellbeam.arrays import Floats
 from cellbeam.engine.agreeing import Dampings
 
@@ -17,7 +17,7 @@ class Mode(Enum):
     SEEKING = "seeking"  # its beams are unfinished, so its power may only rise slowly
     SERVING = "serving"
     OVERLOADED = "overloaded"  # it transmits the best that can be had
-    TRYING = "trying"  # a barred user is back in the duals, and the verdict waits for that
+    TRYING = "trying"  # a rejected user is back in the duals, and the verdict waits for that
     RETRYING = "retrying"  # the same, on a timer, so that the verdict stands meanwhile
     HOLDING = "holding"  # that failed, and the air stays as it is until the duals have returned
 
@@ -28,8 +28,8 @@ class Cause(Enum):
     OVERLOAD = "the targets cannot all be met"
     RELIEF = "the targets may now be met"
     BLAMED = "its user is most to blame for an overload"
-    OWED = "the reason for a bar has gone"
-    RETRY = "the channels may have changed since a bar"
+    OWED = "the reason for a rejection has gone"
+    RETRY = "the channels may have changed since a rejection"
     WITHDRAWN = "the user on trial has left or changed its target"
     OUTRANKED = "another BS's trial goes first"
     PASSED = "the user on trial fits"
@@ -76,10 +76,10 @@ class Situation(NamedTuple):
 
     users: frozenset[int]  # who are in the duals, here and next door
     asks: int  # changes with their targets
-    channels: int | None  # changes with anything in view; None beside a BS that shares no sheet
+    channels: int | None  # changes with anything in view; None beside a BS that shares no report
 
 
-class Bar(NamedTuple):
+class Rejection(NamedTuple):
     """A user could not be served in this situation, and so cannot with more users either."""
 
     target_db: float
@@ -119,19 +119,21 @@ class State:
     dampings: Dampings = field(default_factory=dict)
     levels: Floats = field(default_factory=lambda: np.empty(0))  # behind the present beams
     drift: float = 0.0  # of those and the corrections, since `shaken_s`
-    bars: Mapping[int, Bar] = field(default_factory=dict)  # by user, in the order of barring
-    candidate: int | None = None  # barred, and on trial
+    rejections: Mapping[int, Rejection] = field(
+        default_factory=dict
+    )  # by user, in the order of rejection
+    candidate: int | None = None  # rejected, and on trial
     fitted: Situation | None = None  # in which the users in service were last seen to fit
     moves: Moves = field(default_factory=Moves)
-    roster: int = 0  # of the view
+    membership: int = 0  # of the view
     channels: int = 0
     posed_s: float = -math.inf  # when the present upset began, or a price that must wait its turn
     moved_s: float = -math.inf  # when the levels or corrections last moved at all
     shaken_s: float = -math.inf  # and by much
 
     @property
-    def barred(self) -> set[int]:
-        return {user for user, bar in self.bars.items() if bar.stands}
+    def rejected(self) -> set[int]:
+        return {user for user, rejection in self.rejections.items() if rejection.stands}
 
     @property
     def holds_air(self) -> bool:
