@@ -34,8 +34,8 @@ def check_size(bs_count: int, user_count: int, antenna_count: int) -> None:
 
 def check_counts(bs_count: int, user_count: int, antenna_count: int) -> None:
     for count, most, what in (
-        (bs_count, limits.MAX_BASE_STATIONS, "base stations"),
-        (user_count, limits.MAX_USERS, "users"),
+        (bs_count, limits.MAX_POSITIONS, "base stations"),
+        (user_count, limits.MAX_POSITIONS, "users"),
         (antenna_count, limits.MAX_ANTENNAS, "antennas"),
     ):
         if not 1 <= count <= most:
@@ -50,6 +50,23 @@ def check_links(link_count: int, entry_count: int, *, so_far: bool = False) -> N
             f"{limits.MAX_ARRAY_BYTES / 1024**3:g} GiB. A link floor (link_floor_db) "
             "leaves out those that are that far below a user's own"
         )
+
+
+def check_table(what: str, entry_count: int) -> None:
+    """Refuse a table of real numbers that is past the limits."""
+    if 8 * entry_count > limits.MAX_ARRAY_BYTES:
+        raise InputError(
+            f"{what} would take {8 * entry_count / 1024**3:.1f} GiB; the limit is "
+            f"{limits.MAX_ARRAY_BYTES / 1024**3:g} GiB"
+        )
+
+
+def check_couplings(links: Links, serving_bs: Indices) -> None:
+    """The solver holds the gain from each beam to each user that hears it, several times over."""
+    if 32 * len(serving_bs) ** 2 > limits.MAX_ARRAY_BYTES:
+        served = np.bincount(serving_bs, minlength=len(links.antennas))
+        pairs = sum(int(served[bs]) * len(block.users) for bs, block in links.blocks.items())
+        check_table(f"the gains of {pairs:,} pairs of a beam and a user that hears it", 4 * pairs)
 
 
 def links_of_array(value: ArrayLike, antennas: ArrayLike | None, *, copy: bool = True) -> Links:
@@ -196,9 +213,9 @@ def _by_bs(
         if not is_pair or any(isinstance(n, bool) or not isinstance(n, Integral) for n in key):
             raise InputError(f"{place}: each key must be (bs, user), two whole numbers")
         bs, user = map(int, key)
-        if not (0 <= bs < limits.MAX_BASE_STATIONS and 0 <= user < user_count):
+        if not (0 <= bs < limits.MAX_POSITIONS and 0 <= user < user_count):
             raise InputError(
-                f"{place}: base stations count from 0 to {limits.MAX_BASE_STATIONS - 1}, "
+                f"{place}: base stations count from 0 to {limits.MAX_POSITIONS - 1}, "
                 f"and serving_bs has users 0 to {user_count - 1}"
             )
         array = shaped(place, values.numbers(place, value))
@@ -221,8 +238,7 @@ def links_of_table(
     antennas: Indices, user_count: int, stations: Indices, users: Indices, entries: Complexes
 ) -> Links:
     """`entries` is `[L, N, N]`, or each matrix's rows end to end. It is taken over."""
-    if len(stations) != len(users):
-        raise InputError(f"link_bs lists {len(stations)} links, and link_user {len(users)}")
+    _check_pairs(stations, users)
     sizes = antennas[stations]
     if entries.ndim == 3 and len(entries) == len(users) and entries.shape[1] == entries.shape[2]:
         sizes = np.full(len(users), entries.shape[1])
@@ -239,13 +255,57 @@ def links_of_table(
             matrices = entries[starts[at.start] : starts[at.stop]].reshape(-1, size, size)
         else:
             matrices = entries[starts[at, None] + np.arange(size**2)].reshape(-1, size, size)
-        if (np.diff(reached) <= 0).any():
-            order = reached.argsort()
-            reached, matrices = reached[order], matrices[order]
-        for user in reached[1:][np.diff(reached) == 0]:
-            raise InputError(f"the link from BS {bs} to user {user} is listed twice")
-        blocks[bs] = Block(reached, matrices)
+        blocks[bs] = Block(*_in_order(bs, reached, matrices))
     return _checked(antennas, user_count, blocks)
+
+
+def links_of_factor_table(
+    antennas: Indices,
+    user_count: int,
+    stations: Indices,
+    users: Indices,
+    entries: Complexes,
+    ranks: Indices | None,
+) -> Links:
+    """`entries` is `[L, N, r]`, or with `ranks`, each factor's rows end to end."""
+    _check_pairs(stations, users)
+    if ranks is None:
+        if len(entries) != len(users) or not entries.size:
+            raise InputError(
+                f"link_H has shape {list(entries.shape)}; it must be [{len(users)}, N, r], "
+                "one factor for each link"
+            )
+        sizes, ranks = (np.full(len(users), length) for length in entries.shape[1:])
+    elif len(ranks) != len(users):
+        raise InputError(f"link_bs lists {len(stations)} links, and link_rank {len(ranks)}")
+    elif len(entries) != (total := int((sizes := antennas[stations]) @ ranks)):
+        raise InputError(
+            f"link_H has {len(entries)} entries; link_rank and bs_antennas call for {total}"
+        )
+    members = dict(cells(stations))
+    shapes = [(len(users[at]), int(ranks[at].max()), int(sizes[at][0])) for at in members.values()]
+    check_factors(shapes)
+    flat, starts, blocks = entries.reshape(-1), (sizes * ranks).cumsum() - sizes * ranks, {}
+    for (bs, at), (_, rank, size) in zip(members.items(), shapes, strict=True):
+        widths, columns = ranks[at, None, None], np.arange(rank)[:, None]
+        places = starts[at, None, None] + widths * np.arange(size) + columns
+        found = np.where(columns < widths, flat.take(places, mode="clip"), 0)
+        blocks[bs] = ThinBlock(*_in_order(bs, users[at], found.astype(np.complex128, copy=False)))
+    return links_of_factors(antennas, user_count, blocks, "H")
+
+
+def _check_pairs(stations: Indices, users: Indices) -> None:
+    if len(stations) != len(users):
+        raise InputError(f"link_bs lists {len(stations)} links, and link_user {len(users)}")
+
+
+def _in_order(bs: int, users: Indices, entries: Complexes) -> tuple[Indices, Complexes]:
+    if (np.diff(users) <= 0).any():
+        order = users.argsort()
+        users, entries = users[order], entries[order]
+    for user in users[1:][np.diff(users) == 0]:
+        raise InputError(f"the link from BS {bs} to user {user} is listed twice")
+    return users, entries
 
 
 def _checked(antennas: Indices, user_count: int, blocks: dict[int, Block]) -> Links:

@@ -1,10 +1,12 @@
 """The range of input that Cellbeam accepts, from files and from peers alike."""
 
 MAX_ANTENNAS = 1024
+# Of a network that runs as nodes. The library's own limits are those on memory, below.
 MAX_BASE_STATIONS = 1024
 MAX_USERS = 8192
-MAX_ARRAY_BYTES = 2 * 1024**3  # of the links, as double-precision complex numbers
+MAX_ARRAY_BYTES = 2 * 1024**3  # of the links as they are held, and of any one table made of them
 MAX_SMALL_ARRAY_BYTES = 16 * 1024**2  # of any array in a file but the channels
+MAX_POSITIONS = MAX_SMALL_ARRAY_BYTES // 16  # the BSs, or the users, that such an array can place
 MAX_VARIABLES = 16384  # in one file
 MAX_DISTANCE_M = 1e8
 MAX_FLOOR_DB = 300.0

@@ -205,7 +205,7 @@ class Problem:
                 each with its own N and r.
 
         The other arguments are `Problem`'s. No rank is dropped. The links stay factors, in memory
-        and in files, unless matrices are the quicker form: for a rank above N/2, or for a small
+        and in files, unless matrices are the quicker form: for a rank above N/4, or for a small
         network whose arrays have fewer than 24 antennas. `R` is then formed only if asked for.
 
         >>> import numpy as np
@@ -438,14 +438,16 @@ def assembled(
             "user_positions_m", user_positions_m, user_count
         ),
         "bs_azimuths_deg": values.checked_azimuths(bs_azimuths_deg, bs_count),
-        "is_array": links.is_even and not links.is_thin,
+        "is_array": links.is_even
+        and not links.is_thin
+        and links.dense_bytes <= limits.MAX_ARRAY_BYTES,
     }
     for array in state.values():
         if isinstance(array, np.ndarray):
             array.flags.writeable = False
     problem.__setstate__(state)
     if are_known:
-        _require_own_links(problem)
+        _check_service(problem)
     return problem
 
 
@@ -457,7 +459,7 @@ def checked(problem: AnyProblem) -> AnyProblem:
         numbers = _checked_numbers(problem.links, *(getattr(problem, key) for key in _NUMBERS))
         numbers |= constraints.checked_arrays(vars(problem), problem.bs_antennas)
         problem = derived(problem, _is_checked=True, **numbers)
-        _require_own_links(problem)
+        _check_service(problem)
     return problem
 
 
@@ -482,7 +484,8 @@ def _checked_numbers(
     }
 
 
-def _require_own_links(problem: Problem) -> None:
+def _check_service(problem: Problem) -> None:
+    channels.check_couplings(problem.links, problem.serving_bs)
     own_gains = problem.links.own_gains(problem.serving_bs)
     for user in np.flatnonzero(own_gains < limits.MIN_LEVEL):
         bs = problem.serving_bs[user]

@@ -8,6 +8,7 @@ from cellbeam.arrays import Complexes, Floats, adjoint
 from cellbeam.certificate.usage import most_power_w
 from cellbeam.errors import InputError, listed
 from cellbeam.maths import pencil
+from cellbeam.maths.frames import Frame
 from cellbeam.maths.gains import cells
 from cellbeam.problem import Problem, checked
 
@@ -45,10 +46,8 @@ def _strongest_modes(problem: Problem) -> tuple[Floats, Complexes]:
     """The top eigenpair of each user's own link. At rank one, that is the channel itself."""
     gains = np.empty(problem.user_count)
     modes = np.zeros((problem.user_count, problem.antenna_count), np.complex128)
-    for group in problem.links.groups(problem.serving_bs):
-        values, vectors = np.linalg.eigh(group.signals)
-        gains[group.users] = values[:, -1]
-        modes[group.users, : vectors.shape[1]] = vectors[:, :, -1]
+    for users, values, tops in problem.links.own_modes(problem.serving_bs):
+        gains[users], modes[users, : tops.shape[1]] = values[:, -1], tops
     return gains, modes
 
 
@@ -86,8 +85,11 @@ def _inverted(directions: Complexes, loading: Floats) -> Complexes:
 
 def _least_leaking(problem: Problem, share_w: Floats) -> Complexes:
     beams = np.zeros((problem.user_count, problem.antenna_count), np.complex128)
-    for group in problem.links.groups(problem.serving_bs):
-        size = group.signals.shape[-1]
+    for bs, users, slots, block in (thin_cells := problem.links.thin_cells(problem.serving_bs)):
+        weights = share_w[bs] / problem.noise_w[block.users]
+        beams[users, : problem.bs_antennas[bs]] = Frame.of(block, 1.0).best_beams(weights, slots)
+    for group in () if thin_cells else problem.links.groups(problem.serving_bs):
+        size = group.size
         # Counting a user's own link as leakage changes no beam, and one matrix then serves a cell.
         heard = problem.links.weighted_sums(1 / problem.noise_w, group.stations)
         covariances = np.eye(size) + share_w[group.stations, None, None] * heard

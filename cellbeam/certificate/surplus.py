@@ -126,7 +126,10 @@ class Surplus:
             own_terms = own_weights * thin.traces()[places]
             at_most = np.minimum(top + rounding, own_terms * (1 + 4 * EPSILON))
             whole = cls(at_most, rounding, at_most <= NEGLIGIBLE * own_terms)
-            is_doubtful = top <= (_CLEAR if extended else 1) * rounding
+            is_doubtful = top <= rounding
+            if extended:  # where nulls are shallow, long matrices keep more digits than amplitudes
+                long_blur = 16 * EXTENDED_EPSILON * (own_terms + duals @ thin.traces())
+                is_doubtful |= rounding > np.maximum(top / _CLEAR, long_blur)
             if not len(left := (is_doubtful & ~whole.absent).nonzero()[0]):
                 return whole
             block = thin if is_exact and not extended else block

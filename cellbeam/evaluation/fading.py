@@ -79,8 +79,8 @@ def _take_signals(received_w: Floats, owners: Indices) -> Floats:
 
 def _factors(links: Links, bs: int) -> Complexes:
     """`[C, N, r]` for the users that this BS reaches."""
-    if links.factors:
-        return links.factors[bs]
+    if links.thin:
+        return links.thin[bs].factors
     gains, modes = np.linalg.eigh(links.at(bs, links.blocks[bs].users))
     # What rounding leaves in place of a zero would fill the nulls.
     gains[gains < 4 * EPSILON * gains[:, -1:]] = 0.0

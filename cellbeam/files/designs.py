@@ -112,7 +112,7 @@ def _from_csv(text: str) -> dict[str, Any]:
     names = [columns.meaning(heading)[0] for heading in sheet.header.cells]
     ours = [name for name in names if _OUR_COLUMN.fullmatch(name)]
     others = [name for name in names if name and name not in ours]
-    rows = read_rows(sheet, Columns(required, ours, others, lambda _: None), limits.MAX_USERS)
+    rows = read_rows(sheet, Columns(required, ours, others, lambda _: None), limits.MAX_POSITIONS)
 
     def column(name: str) -> Array:
         for row in (row for row in rows if name not in row.cells):

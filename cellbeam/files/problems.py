@@ -14,7 +14,7 @@ from cellbeam.constraints import TWIN_KEYS
 from cellbeam.errors import InputError, listed, printable
 from cellbeam.files.arrays import ArrayFile, open_arrays
 from cellbeam.files.limit_arrays import check_limit_names, read_limits
-from cellbeam.files.link_arrays import LINK_KEYS, read_links, write_links
+from cellbeam.files.link_arrays import FACTOR_KEYS, LINK_KEYS, read_links, write_links
 from cellbeam.files.units import key_advice, split_unit
 from cellbeam.files.validation import closest, naming
 from cellbeam.files.variables import Array, Container, Entry, fitted, require_array
@@ -22,15 +22,15 @@ from cellbeam.maths.links import Links
 from cellbeam.problem import Problem, assembled, derived
 from cellbeam.values import from_matlab_numbering, from_twin
 
-# 1 holds only `R`, 2 links, and 3 limits too. The oldest that will do is written.
-FORMAT_VERSION = 3
+# 1 holds only `R`, 2 links, 3 limits too, and 4 factors. The oldest that will do is written.
+FORMAT_VERSION = 4
 DRAWS_MARK = "draws_format_version"  # only a file of many draws has it
 REQUIRED_KEYS = ("R", "serving_bs", "sinr_target_db", "noise_w")
 OPTIONAL_KEYS = ("max_power_w", "user_names", "bs_positions_m", "user_positions_m")
 _WEIGHTS = "rate_weights"  # needs no new version: a release that passes over it has no sum-rate
 _AZIMUTHS = "bs_azimuths_deg"
 _ALLOWED = "allowed_bs"  # needs no new version: a release that passes over it never moves a user
-_MAX_ALLOWED_BYTES = 8 * limits.MAX_BASE_STATIONS * limits.MAX_USERS
+_MAX_ALLOWED_BYTES = limits.MAX_ARRAY_BYTES
 _LINK_EXTRAS = ("bs_antennas", "link_floor_db", "removed_links")
 KEYS = (
     *REQUIRED_KEYS,
@@ -39,6 +39,7 @@ KEYS = (
     _ALLOWED,
     _WEIGHTS,
     *LINK_KEYS,
+    *FACTOR_KEYS,
     *_LINK_EXTRAS,
     *constraints.KEYS,
     *TWIN_KEYS,
@@ -90,8 +91,8 @@ def problem_in(file: ArrayFile) -> Problem:
 def _read_array(file: ArrayFile) -> Links:
     if file.entries.keys() >= {*LINK_KEYS}:
         raise InputError("holds both R and link_R; keep one")
-    if "link_R" in file.entries:  # in a file older than that key, it is the user's own
-        logging.getLogger("cellbeam").warning("warning: the file's link_R is ignored beside R")
+    for key in sorted(file.entries.keys() & {"link_R", "link_H"}):  # in an older file, the user's
+        logging.getLogger("cellbeam").warning("warning: the file's %s is ignored beside R", key)
     array = require_array(file.entries["R"])
     shape = fitted(array.shape, 4) if file.kind == "mat" else array.shape
     channels.check_shape(shape)
@@ -160,8 +161,9 @@ def dump_npz(problem: Problem, file: IO[bytes]) -> None:
     present = {key: value for key, value in values.items() if value is not None}
     present |= (limit_arrays := constraints.arrays_of(problem))
     # Releases that do not know of limits would pass over them, so they must refuse the file.
-    version = FORMAT_VERSION if limit_arrays else 1 if problem.is_array else 2
-    if problem.is_array:
+    is_thin = problem.links.is_thin
+    version = 4 if is_thin else 3 if limit_arrays else 1 if problem.is_array else 2
+    if problem.is_array and not is_thin:
         np.savez(file, format_version=version, R=problem.links.dense(), **present)
         return
     if problem.link_floor_db is not None:
@@ -184,7 +186,7 @@ def _check_keys(names: Collection[str]) -> None:
     present = {TWIN_KEYS.get(name, name) for name in names}
     unknown = [name for name in names if name not in KEYS]
     for key in REQUIRED_KEYS:
-        if key not in present and not (key == "R" and "link_R" in present):
+        if key not in present and not (key == "R" and present & {"link_R", "link_H"}):
             match = closest(key, unknown)
             held = listed(list(names))
             clue = f"is {match} meant to be it?" if match else f"the file holds {held}"
@@ -225,7 +227,7 @@ def _strings(names: Array) -> list[str]:
     if (
         names.dtype.kind not in "USiu"
         or np.squeeze(names).ndim > 1
-        or names.size > limits.MAX_USERS
+        or names.size > limits.MAX_POSITIONS
     ):
         raise InputError(_NOT_NAMES)
     try:

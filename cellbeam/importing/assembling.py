@@ -9,7 +9,8 @@ from cellbeam import channels
 from cellbeam import values as checks
 from cellbeam.arrays import Complexes, Floats, Indices, Mask, from_db
 from cellbeam.errors import InputError, listed, printable
-from cellbeam.importing.correlating import Correlator, gains_of
+from cellbeam.importing.correlating import Correlator, gains_of, stays_thin
+from cellbeam.maths.blocks import ThinBlock
 from cellbeam.maths.links import Links
 from cellbeam.problem import Problem, assembled, derived
 
@@ -32,8 +33,9 @@ def problem_of(
     elif "max_protected_w" in values and "R_protected" not in values:
         raise InputError("max_protected_w needs receivers; name some of the users with --protected")
     # A floor needs the gains ahead of the matrices, so that it never makes those below it.
-    floor_db = values.pop("link_floor_db", None)
-    R = _all_matrices(correlator, np.arange(axes.user_count)) if floor_db is None else None
+    floor_db, is_thin = values.pop("link_floor_db", None), stays_thin(axes)
+    is_whole = floor_db is None and not is_thin
+    R = _all_matrices(correlator, np.arange(axes.user_count)) if is_whole else None
     gains = correlator.gains() if R is None else gains_of(R)
     if serving_bs is None and "cell" in axes.roles:
         serving_bs = np.arange(axes.user_count) // axes.count("user")
@@ -49,13 +51,16 @@ def problem_of(
     if R is not None:
         for matrices, size in zip(R, antennas, strict=True):
             _stand_in(matrices, size, unserved)
-        whole = assembled(channels.links_of_array(R, antennas, copy=False), servers, **values)
+        links = channels.links_of_array(R, antennas, copy=False)
     else:
-        floor_db = checks.checked_floor_db(floor_db)
-        kept = _above_floor(gains, servers, floor_db)
-        links = _some_links(correlator, antennas, unserved, kept)
+        floor_db = None if floor_db is None else checks.checked_floor_db(floor_db)
+        kept = _above_floor(gains, servers, np.inf if floor_db is None else floor_db)
+        links = (_thin_links if is_thin else _some_links)(correlator, antennas, unserved, kept)
+    # Many samples or paths may still add up to a low rank.
+    links = links if is_thin or axes.holds_matrices else links.as_factors()
+    whole = assembled(links, servers, **values)
+    if floor_db is not None:
         removed = np.count_nonzero(gains[~kept])
-        whole = assembled(links, servers, **values)
         whole = derived(whole, link_floor_db=floor_db, removed_links=int(removed), is_array=False)
     unreachable = unserved & ~is_protected
     dropped = [whole.user_label(user) for user in np.flatnonzero(unreachable).tolist()]
@@ -88,7 +93,7 @@ def _above_floor(gains: Floats, serving_bs: Indices, floor_db: float) -> Mask:
 
 def _stand_in(matrices: Complexes, size: int, lost: Mask) -> None:
     """Stand-ins for `lost` users keep the numbering in later errors."""
-    matrices[lost, :size, :size] = np.eye(size)
+    matrices[lost, :size, :size] = 1.0
 
 
 def _all_matrices(correlator: Correlator, users: Indices) -> Complexes:
@@ -110,3 +115,14 @@ def _some_links(correlator: Correlator, antennas: Indices, lost: Mask, kept: Mas
         _stand_in(matrices, size, lost[kept[bs]])
         room[:] = matrices[:, :size, :size].ravel()
     return channels.links_of_table(antennas, len(lost), stations, users, entries)
+
+
+def _thin_links(correlator: Correlator, antennas: Indices, lost: Mask, kept: Mask) -> Links:
+    counts, rank, blocks = kept.sum(axis=1).tolist(), correlator.axes.term_count, {}
+    channels.check_factors([(c, rank, n) for c, n in zip(counts, antennas.tolist(), strict=True)])
+    for bs in np.flatnonzero(counts).tolist():
+        users = np.flatnonzero(kept[bs])
+        columns = np.ascontiguousarray(correlator.factor_columns(bs, users)[:, :, : antennas[bs]])
+        columns[lost[users]] = 1.0  # as in `_stand_in`
+        blocks[bs] = ThinBlock(users, columns)
+    return channels.links_of_factors(antennas, len(lost), blocks, "R")

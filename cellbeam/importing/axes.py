@@ -90,6 +90,11 @@ class Axes:
         return math.prod(self._lengths(role))
 
     @property
+    def term_count(self) -> int:
+        """How many vectors, or matrices, add up to one link."""
+        return self.count("sample") * self.count("path")
+
+    @property
     def user_count(self) -> int:
         return self.count("cell") * self.count("user")
 

@@ -18,7 +18,7 @@ from cellbeam.files.variables import Variable
 from cellbeam.importing.assembling import problem_of
 from cellbeam.importing.axes import Axes, Role, parse_roles
 from cellbeam.importing.choosing import is_octaves_own, stacked
-from cellbeam.importing.correlating import Correlator, JointCorrelator
+from cellbeam.importing.correlating import Correlator, JointCorrelator, stays_thin
 from cellbeam.importing.doubts import pair_or_batch, reading_doubts, reversed_in_octave
 from cellbeam.importing.joining import Joined, joined
 from cellbeam.importing.joint import joint_antennas, joint_values
@@ -276,7 +276,7 @@ def _fitted(
             raise InputError("there must be as many cells as base stations")
         if "reim" in roles and channels.dtype.kind == "c":
             raise InputError("is complex already, so no axis can be reim")
-        check = check_counts if has_floor else check_size
+        check = check_counts if has_floor or stays_thin(axes) else check_size
         check(axes.count("bs"), axes.user_count, axes.antenna_count)
     return whole
 

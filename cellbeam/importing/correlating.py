@@ -7,6 +7,7 @@ import numpy as np
 from cellbeam.arrays import Complexes, Floats, Indices, adjoint, from_db, traces
 from cellbeam.files.variables import Array
 from cellbeam.importing.axes import LINK_ROLES, ROLES, Axes, Role
+from cellbeam.maths.links import factors_pay
 
 _BLOCK_ENTRIES = 2**21  # widened to double precision at a time
 
@@ -20,6 +21,12 @@ def arranged(array: Array, axes: Axes) -> Array:
             array, roles = array[..., None], [*roles, role]
     # The sort is stable, so a matrix's rows stay ahead of its columns.
     return array.transpose(sorted(range(len(roles)), key=lambda axis: ROLES.index(roles[axis])))
+
+
+def stays_thin(axes: Axes) -> bool:
+    """Whether each link's vectors are so few that they serve as its factor."""
+    columns, size = axes.count("bs") * axes.user_count * axes.antenna_count, axes.antenna_count
+    return not axes.holds_matrices and factors_pay(size, columns * size, columns * axes.term_count)
 
 
 def gains_of(matrices: Complexes) -> Floats:
@@ -58,6 +65,15 @@ class Correlator:
             matrices /= self.axes.count("sample")
         return np.conjugate(matrices, out=matrices) if self._conjugates else matrices
 
+    def factor_columns(self, bs: int, users: Indices) -> Complexes:
+        """`[len(users), r, N]`: the columns of each link's factor, if the array holds vectors."""
+        columns = np.empty((len(users), self.axes.term_count, self.axes.antenna_count), complex)
+        with np.errstate(all="ignore"):
+            for at, block in self._blocks(bs, users):
+                columns[at] = block.reshape(len(block), -1, columns.shape[2])
+            columns /= np.sqrt(self.axes.count("sample"))
+        return np.conjugate(columns, out=columns) if self._conjugates else columns
+
     def gains(self) -> Floats:
         """`[M, U]`: each link's trace, without making its matrix. NaN where that cannot be one."""
         size, everyone = self.axes.antenna_count, np.arange(self.axes.user_count)
@@ -73,7 +89,7 @@ class Correlator:
         return gains / self.axes.count("sample")
 
     def _blocks(self, bs: int, users: Indices) -> Iterator[tuple[slice, Complexes]]:
-        size, terms = self.axes.antenna_count, self.axes.count("sample") * self.axes.count("path")
+        size, terms = self.axes.antenna_count, self.axes.term_count
         entries = terms * size**2 if self.axes.holds_matrices else size * max(terms, size)
         step = max(_BLOCK_ENTRIES // entries, 1)
         for first in range(0, len(users), step):

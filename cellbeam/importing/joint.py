@@ -7,7 +7,7 @@ import numpy as np
 from cellbeam import constraints, limits
 from cellbeam import values as checks
 from cellbeam.arrays import Indices
-from cellbeam.channels import check_size
+from cellbeam.channels import check_factors
 from cellbeam.errors import InputError
 from cellbeam.importing.joining import Joined
 
@@ -42,7 +42,8 @@ def joint_antennas(whole: Joined) -> Indices:
             f"the BSs have {antennas.sum():,} antennas in all; joint transmission takes up to "
             f"{limits.MAX_ANTENNAS:,}"
         )
-    check_size(1, axes.user_count, int(antennas.sum()))
+    size = int(antennas.sum())
+    check_factors([(axes.user_count, min(axes.term_count, size), size)])
     return antennas
 
 

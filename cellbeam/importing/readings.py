@@ -11,6 +11,7 @@ from cellbeam.importing.axes import Axes, parse_roles
 from cellbeam.importing.evidence import Evidence, are_hermitian, evidence
 from cellbeam.importing.joining import Joined, joined
 from cellbeam.importing.usual_layouts import usual_layouts
+from cellbeam.limits import MAX_BASE_STATIONS, MAX_USERS
 
 _MAX_READ_BYTES = 256 * 1024**2  # a listing should not take long
 
@@ -40,6 +41,8 @@ def readings(arrays: Sequence[Variable], cell_shape: Shape, is_matlab: bool) -> 
             whole = joined(arrays, cell_shape, parse_roles(layout), is_matlab)
             axes = whole.axes
             check_counts(axes.count("bs"), axes.user_count, axes.antenna_count)
+            if axes.count("bs") > MAX_BASE_STATIONS or axes.user_count > MAX_USERS:
+                continue  # so long an axis is more likely samples
             has_cells = "cell" not in axes.roles or axes.count("cell") == axes.count("bs")
             has_draws = "draw" not in axes.roles or axes.count("draw") > 1
             if axes.antenna_count > 1 and has_cells and has_draws:

@@ -61,7 +61,9 @@ class Frame:
         total.flat[:: len(total) + 1] += self.least_level(duals)
         return total
 
-    def best_beams(self, duals: Floats, slots: Indices, mixing: Complexes | None) -> Complexes:
+    def best_beams(
+        self, duals: Floats, slots: Indices, mixing: Complexes | None = None
+    ) -> Complexes:
         """Unit beams `[K, N]` for the links at `slots`, each factor times its `mixing` `[r, r]`."""
         signals = self.links.entries[slots]
         if mixing is not None:

@@ -21,7 +21,12 @@ _MIN_THIN_ANTENNAS, _MANY_BYTES = 24, 64 * 1024**2
 def factors_pay(antennas: int, matrix_entries: int, factor_entries: int) -> bool:
     """Whether to hold factors, given the largest array and how many numbers each form takes."""
     is_large = antennas >= _MIN_THIN_ANTENNAS or 16 * matrix_entries > _MANY_BYTES
-    return is_large and 2 * factor_entries <= matrix_entries
+    return is_large and 4 * factor_entries <= matrix_entries
+
+
+def columns_pay(matrix_entries: int) -> bool:
+    """Whether to hold only the first columns of Toeplitz matrices with this many entries."""
+    return 16 * matrix_entries > _MANY_BYTES
 
 
 class Table(NamedTuple):
@@ -103,6 +108,9 @@ class Links:
     def of_blocks(
         cls, antennas: Indices, user_count: int, blocks: Mapping[int, AnyBlock]
     ) -> "Links":
+        if any(isinstance(block, ToeplitzBlock) for block in blocks.values()):
+            entries = sum(len(b.users) * b.entries.shape[-1] ** 2 for b in blocks.values())
+            blocks = blocks if columns_pay(entries) else {m: whole(b) for m, b in blocks.items()}
         links = cls(antennas, user_count, blocks)
         if not links.is_thin and links.is_even and links.dense_bytes <= _SMALL_BYTES:
             return cls(antennas, user_count, stack=links.dense())
@@ -117,10 +125,23 @@ class Links:
         entries = sum(c * n * n for c, _, n in shapes), sum(c * r * n for c, r, n in shapes)
         if factors_pay(int(antennas.max()), *entries):
             return cls(antennas, user_count, blocks)
-        links = cls(antennas, user_count, blocks)
-        if links.is_even and 2 * 16 * entries[0] >= links.dense_bytes:
-            return cls.of_stack(links.dense())
-        return cls.of_blocks(antennas, user_count, {bs: whole(b) for bs, b in blocks.items()})
+        return cls(antennas, user_count, blocks).as_matrices()
+
+    def as_matrices(self) -> "Links":
+        """The same links, held whole."""
+        blocks = self.blocks
+        if self.is_even and 2 * len(self.table.bs) >= len(self.antennas) * self.user_count:
+            return Links.of_stack(self.dense())
+        return Links.of_blocks(
+            self.antennas, self.user_count, {m: whole(blocks[m]) for m in blocks}
+        )
+
+    def as_factors(self) -> "Links":
+        """The same links held as factors, if those match them to rounding, and pay."""
+        size = self.most_antennas
+        if not factors_pay(size, self.held_bytes // 16, 0) or not (found := self._thin(size // 4)):
+            return self
+        return Links(self.antennas, self.user_count, found)
 
     @classmethod
     def of_padded(cls, stack: Complexes, antennas: Indices) -> "Links":
@@ -240,7 +261,10 @@ class Links:
 
         Empty unless all ranks are low.
         """
-        found, most_rank = {}, low_rank.most_rank(self.most_antennas)
+        return self._thin(low_rank.most_rank(self.most_antennas))
+
+    def _thin(self, most_rank: int) -> dict[int, ThinBlock]:
+        found = {}
         for bs, block in self.blocks.items() if most_rank or self.is_thin else ():
             if isinstance(block, ThinBlock):
                 found[bs] = block
@@ -274,6 +298,18 @@ class Links:
                 found.append(ThinCell(bs, users, block.users.searchsorted(users), block))
             self._cells = serving_bs.tobytes(), found
         return self._cells[1]
+
+    def own_modes(self, serving_bs: Indices) -> Iterator[tuple[Indices | slice, Floats, Complexes]]:
+        """Some users at a time: their own links' eigenvalues, ascending, and top eigenvectors.
+
+        Eigenvalues that are zero may be left out.
+        """
+        for cell in (thin_cells := self.thin_cells(serving_bs)):
+            values, vectors = low_rank.modes(cell.factors)
+            yield cell.users, values, vectors[:, :, -1]
+        for group in () if thin_cells else self.groups(serving_bs):
+            values, vectors = np.linalg.eigh(group.signals)
+            yield group.users, values, vectors[:, :, -1]
 
     def weighted_sums(self, weights: Floats, stations: Indices) -> Complexes:
         """`Σ_u weights[u] · R[m, u]` for each of a group's stations."""
@@ -318,7 +354,7 @@ class Links:
                 order = (numbers := users[new.users]).argsort()
                 parts.append(taking(new, order, numbers[order]))
             block = joined(*parts) if len(parts) == 2 else parts[0]
-            blocks[bs] = block if self.is_thin and theirs.is_thin else whole(block)
+            blocks[bs] = block if self.is_thin == theirs.is_thin else whole(block)
         return Links(self.antennas, self.user_count, blocks)
 
     @cached_property

@@ -71,7 +71,7 @@ def best_beams(signals: Complexes, covariance: Complexes) -> Complexes:
     from scipy.linalg import solve_triangular  # slow to import, and seldom needed
 
     triangle = pencil.cholesky(covariance)
-    tops = _modes(_whitened(triangle, signals))[1][:, :, -1]
+    tops = modes(_whitened(triangle, signals))[1][:, :, -1]
     return pencil.unit(solve_triangular(triangle, tops.T, trans="C", lower=True).T)
 
 
@@ -84,10 +84,10 @@ def beam_curvature(
     pulls = pulls - own * ((rows @ pulls).real / np.maximum((rows @ own).real, SMALLEST_GAIN))
     turns = _whitened(triangle, pulls)
     # Whitened, a beam turns equally easily in all directions but the r of its own link.
-    values, modes = _modes(_whitened(triangle, signals))
+    values, vectors = modes(_whitened(triangle, signals))
     ease = np.maximum(1 - values / values[:, -1:], 1e-10) ** -0.5
     ease[:, -1] = 0.0
-    turns += modes @ ((ease - 1)[:, :, None] * (adjoint(modes) @ turns))
+    turns += vectors @ ((ease - 1)[:, :, None] * (adjoint(vectors) @ turns))
     turns *= np.sqrt(2 * power_w)[:, None, None]
     parts = np.concatenate([turns.real, turns.imag]).reshape(-1, pulls.shape[2])
     return np.asarray(parts.T @ parts)
@@ -138,7 +138,7 @@ def _whitened(triangle: Complexes, stack: Complexes) -> Complexes:
     return np.asarray(solved.T.reshape(len(stack), -1, len(triangle)).swapaxes(1, 2))
 
 
-def _modes(factors: Complexes) -> tuple[Floats, Complexes]:
+def modes(factors: Complexes) -> tuple[Floats, Complexes]:
     """The r eigenpairs of each `F Fᴴ` that may not be zero, the largest last."""
     vectors, sizes, _ = np.linalg.svd(factors, full_matrices=False)
     return np.asarray(sizes[:, ::-1] ** 2, np.float64), vectors[:, :, ::-1]

@@ -5,7 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from cellbeam.arrays import Complexes
-from cellbeam.maths.links import Block, Links
+from cellbeam.maths.blocks import AnyBlock, Block, ThinBlock
+from cellbeam.maths.links import Links
 from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.settings import Settings
 
@@ -24,10 +25,14 @@ def with_antenna_errors(problem: Problem, settings: Settings) -> Problem:
     """The channels that beams really go through: `Dᴴ R D`, where a BS sends `D w` for `w`."""
     if not (settings.gain_error_db or settings.phase_error_deg):
         return problem
-    links, blocks = problem.links, {}
-    for bs, (users, matrices) in links.blocks.items():
+    links = problem.links
+    blocks: dict[int, AnyBlock] = {}
+    for bs, block in links.blocks.items():
         factors = antenna_factors(bs, int(links.antennas[bs]), settings)
-        blocks[bs] = Block(users, matrices * np.outer(factors.conj(), factors))
+        if isinstance(block, ThinBlock):
+            blocks[bs] = ThinBlock(block.users, block.entries * factors.conj())
+        else:
+            blocks[bs] = Block(block.users, block.matrices * np.outer(factors.conj(), factors))
     if problem.R_protected is not None:
         size = problem.antenna_count
         each = np.array([antenna_factors(bs, size, settings) for bs in range(problem.bs_count)])

@@ -1,5 +1,7 @@
 """The paper's channel model, with the field's usual sectors, shadowing and link floor."""
 
+from collections.abc import Iterator
+from itertools import repeat
 from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
@@ -8,9 +10,10 @@ from pydantic import Field, model_validator
 
 from cellbeam import limits
 from cellbeam.arrays import Complexes, Floats, Indices, from_db
-from cellbeam.channels import check_links, check_size
+from cellbeam.channels import check_links, check_table
+from cellbeam.maths.blocks import AnyBlock, ThinBlock, ToeplitzBlock
 from cellbeam.maths.gains import cells
-from cellbeam.maths.links import Block, Links
+from cellbeam.maths.links import Links, columns_pay, factors_pay
 from cellbeam.problem import Problem
 from cellbeam.scenarios.settings import Table
 from cellbeam.scenarios.shadowing import shadowing_field
@@ -21,6 +24,12 @@ Antennas = Annotated[int, Field(ge=1, le=limits.MAX_ANTENNAS)]
 _BEAMWIDTH_DEG, _FRONT_TO_BACK_DB, _SHADOWING_DISTANCE_M = 65.0, 30.0, 50.0
 
 _IID_KEYS = {"model", "antennas", "cross_gain_db", "fading", "rician_k_db"}
+_MANY_STATIONS = 200  # from here it pays to look for each one's users only within its range
+
+
+def _check_columns(link_count: int, entry_count: int, *, so_far: bool = False) -> None:
+    """Beside its first column, a link takes the room of three entries to list."""
+    check_links(link_count, entry_count + 3 * link_count, so_far=so_far)
 
 
 class Stations(NamedTuple):
@@ -106,17 +115,23 @@ class ChannelModel(Table):
         if self.model == "iid":
             return self._iid_links(sizes, everyone, serving_bs)
         if serving_bs is None or self.link_floor_db is None:
-            if sizes.min() == sizes.max():
-                check_size(len(sizes), len(everyone), int(sizes[0]))
-                return Links(sizes, len(everyone), stack=self._stack(stations, user_positions_m))
-            check_links(len(sizes) * len(everyone), len(everyone) * int((sizes**2).sum()))
-            reach = dict.fromkeys(range(len(sizes)), everyone)
+            _check_columns(len(sizes) * len(everyone), len(everyone) * int(sizes.sum()))
+            reach, has_all = dict.fromkeys(range(len(sizes)), everyone), True
         else:
             reach = self._reach(stations, user_positions_m, serving_bs, self.link_floor_db)
-        blocks = {
-            bs: Block(users, self._matrices(stations, bs, user_positions_m[users]).copy())
-            for bs, users in reach.items()
-        }
+            has_all = False
+        counts = np.array([len(users) for users in reach.values()])
+        entries = int(counts @ sizes**2)
+        is_ray = self.model != "uncorrelated" and not self.angular_spread_deg
+        is_thin = is_ray and factors_pay(int(sizes.max()), entries, int(counts @ sizes))
+        if has_all and sizes.min() == sizes.max() and not (is_thin or columns_pay(entries)):
+            return Links(sizes, len(everyone), stack=self._stack(stations, user_positions_m))
+        blocks: dict[int, AnyBlock] = {}
+        for bs, users in reach.items():
+            first = self._matrices(stations, bs, user_positions_m[users])[:, :, 0].copy()
+            blocks[bs] = ToeplitzBlock(users, first)
+            if is_thin:
+                blocks[bs] = ThinBlock(users, (first / np.sqrt(first[:, :1] + 1e-300))[:, None])
         return Links.of_blocks(sizes, len(everyone), blocks)
 
     def gains(self, stations: Stations, bs: int, user_positions_m: Floats) -> Floats:
@@ -142,6 +157,7 @@ class ChannelModel(Table):
     def all_gains(self, stations: Stations, user_positions_m: Floats) -> Floats:
         """The gain `[M, U]` from one antenna of each BS to each position."""
         count = len(stations.antennas)
+        check_table("the gains from every BS to every user", count * len(user_positions_m))
         return np.array([self.gains(stations, bs, user_positions_m) for bs in range(count)])
 
     def rays(self, stations: Stations, bs: int, user_positions_m: Floats) -> Complexes:
@@ -150,14 +166,16 @@ class ChannelModel(Table):
         return np.asarray(np.exp(1j * np.pi * np.arange(stations.antennas[bs]) * sines))
 
     def _iid_links(self, sizes: Indices, users: Indices, serving_bs: Indices | None) -> Links:
-        check_links(len(sizes) * len(users), len(users) * int((sizes**2).sum()))
+        _check_columns(len(sizes) * len(users), len(users) * int(sizes.sum()))
         owners = np.full(len(users), -1) if serving_bs is None else serving_bs
         blocks = {}
         for bs, size in enumerate(sizes):
             gains = np.where(owners == bs, 1.0, from_db(self.cross_gain_db or 0.0))
-            blocks[bs] = Block(users, gains[:, None, None] * np.eye(size, dtype=np.complex128))
+            blocks[bs] = ToeplitzBlock(users, gains[:, None] * np.eye(1, size, dtype=np.complex128))
         links = Links(sizes, len(users), blocks)
-        return Links(sizes, len(users), stack=links.dense()) if links.is_even else links
+        if links.is_even and not columns_pay(links.dense_bytes // 16):
+            return Links(sizes, len(users), stack=links.dense())
+        return links
 
     def _reach(
         self, stations: Stations, positions_m: Floats, serving_bs: Indices, floor_db: float
@@ -167,12 +185,28 @@ class ChannelModel(Table):
             least[users] = sizes[bs] * self.gains(stations, bs, positions_m[users])
         least *= from_db(-floor_db)
         reach, link_count, entry_count = {}, 0, 0
-        for bs, size in enumerate(sizes):
-            is_heard = size * self.gains(stations, bs, positions_m) >= least
-            reach[bs] = users = np.flatnonzero(is_heard | (serving_bs == bs))
-            link_count, entry_count = link_count + len(users), entry_count + len(users) * size**2
-            check_links(link_count, entry_count, so_far=True)
+        for bs, near in enumerate(self._in_range(stations, positions_m, least)):
+            is_heard = sizes[bs] * self.gains(stations, bs, positions_m[near]) >= least[near]
+            reach[bs] = users = near[is_heard | (serving_bs[near] == bs)]
+            link_count, entry_count = link_count + len(users), entry_count + len(users) * sizes[bs]
+            _check_columns(link_count, entry_count, so_far=True)
         return reach
+
+    def _in_range(
+        self, stations: Stations, positions_m: Floats, least: Floats
+    ) -> Iterator[Indices]:
+        """For each BS, users among whom are all that may hear it with a trace of `least`."""
+        count, everyone = len(stations.antennas), np.arange(len(positions_m))
+        if count < _MANY_STATIONS or self.shadowing_db or not self.path_loss_exponent:
+            yield from repeat(everyone, count)
+            return
+        with np.errstate(divide="ignore", over="ignore"):
+            ranges_m = (stations.antennas.max() / least) ** (1 / self.path_loss_exponent) * 1.001
+        order = positions_m[:, 0].argsort()
+        (x_m, y_m), ranges_m, most_m = positions_m[order].T.copy(), ranges_m[order], ranges_m.max()
+        for at_x_m, at_y_m in stations.positions_m.tolist():
+            strip = slice(*x_m.searchsorted([at_x_m - most_m, at_x_m + most_m]))
+            yield np.sort(order[strip][np.abs(y_m[strip] - at_y_m) <= ranges_m[strip]])
 
     def _stack(self, stations: Stations, user_positions_m: Floats) -> Complexes:
         count, size = len(stations.antennas), int(stations.antennas[0])

@@ -61,7 +61,7 @@ def read_positions(
             raise InputError("is not a workbook, so it has no sheets; remove positions_sheet")
         else:
             sheet = csv_sheet(text, COLUMNS)
-        rows = read_rows(sheet, COLUMNS, limits.MAX_BASE_STATIONS + limits.MAX_USERS)
+        rows = read_rows(sheet, COLUMNS, limits.MAX_POSITIONS)
         return _nodes(_with_first_column_named(rows), other_bs_count)
 
 

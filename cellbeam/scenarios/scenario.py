@@ -10,7 +10,7 @@ import numpy as np
 
 from cellbeam import limits, values
 from cellbeam.arrays import Floats, Indices, Mask, from_db
-from cellbeam.channels import check_counts, check_links
+from cellbeam.channels import check_counts, check_links, check_table
 from cellbeam.errors import InputError, printable
 from cellbeam.files.problems import read_problem
 from cellbeam.files.text import read_toml
@@ -94,6 +94,9 @@ def build_scenario(
         problem = derived(problem, rate_weights=weights)
     if channel.is_drawn:
         problem = faded(problem, channel, file.seed, _positions_m(file.protected))
+    if not problem.links.is_thin:  # the model may hold less, but the solver forms these
+        own_entries = int((problem.bs_antennas[problem.serving_bs] ** 2).sum())
+        check_table("the users' own matrices", 2 * own_entries)
     events = Timeline(problem, file.event, model).events
     return Scenario(problem, file.network, model, file.seed, events)
 
@@ -144,7 +147,7 @@ def _modelled_problem(file: ScenarioFile, model: ChannelModel) -> Problem:
     user_count = len(file.user) + sum(users_per_cell)
     check_counts(bs_count, user_count, int(stations.antennas.max(initial=1)))
     if model.link_floor_db is None:
-        check_links(bs_count * user_count, user_count * int((stations.antennas**2).sum()))
+        check_links(bs_count * user_count, user_count * int(stations.antennas.sum()))
 
     spacing_m = file.layout.spacing_m if file.layout else layouts.SPACING_M
     ring_m, rng = _ring_m(drop, spacing_m), np.random.default_rng(file.seed)
@@ -240,6 +243,7 @@ def _ring_m(drop: Drop, spacing_m: float) -> tuple[float, float]:
 def _allowed_bs(users: Sequence[User], bs_count: int, user_count: int) -> Mask | None:
     if not (listed := {index: user for index, user in enumerate(users) if user.allowed_bs}):
         return None
+    check_table("allowed_bs", bs_count * user_count)
     allowed = np.ones((bs_count, user_count), dtype=bool)
     for index, user in listed.items():
         if (highest := max(stations := user.allowed_bs or [])) >= bs_count:

@@ -25,13 +25,13 @@ CapDbm = Annotated[Dbm, _OR_NO_CAP]
 Group = Annotated[int, Field(ge=-1, lt=limits.MAX_ANTENNAS)]
 RateTarget = Annotated[float, Field(ge=limits.MIN_RATE_BPS_HZ, le=limits.MAX_RATE_BPS_HZ)]
 RateWeight = Annotated[float, Field(ge=0, le=limits.MAX_LEVEL)]
-UserCount = Annotated[int, Field(ge=0, le=limits.MAX_USERS)]
+UserCount = Annotated[int, Field(ge=0, le=limits.MAX_POSITIONS)]
 
 
 class Layout(Table):
     shape: Literal["pair", "square", "hexagonal"]
-    cells: int | None = Field(default=None, ge=1, le=limits.MAX_BASE_STATIONS)
-    sites: int | None = Field(default=None, ge=1, le=limits.MAX_BASE_STATIONS)
+    cells: int | None = Field(default=None, ge=1, le=limits.MAX_POSITIONS)
+    sites: int | None = Field(default=None, ge=1, le=limits.MAX_POSITIONS)
     sectors: Literal[1, 3] = 1
     antennas: list[Antennas] | None = None  # for each BS, in place of the channel model's
     spacing_m: float = Field(default=layouts.SPACING_M, gt=0, le=limits.MAX_DISTANCE_M)

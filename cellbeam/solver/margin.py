@@ -7,8 +7,8 @@ import numpy as np
 from cellbeam.arrays import EPSILON, Floats, Indices, Mask, to_db, traces
 from cellbeam.certificate.usage import has_cap
 from cellbeam.limits import MAX_TARGET_DB
+from cellbeam.maths.blocks import ThinBlock
 from cellbeam.maths.coupling import Coupling
-from cellbeam.maths.gains import weighted_sum
 from cellbeam.problem import Problem
 from cellbeam.solver.balancing import MAX_RISE, at_rise, proof_of_infeasibility
 from cellbeam.solver.max_min import PRECISION, PRECISION_DB, fairest
@@ -49,12 +49,15 @@ def _entangled(problem: Problem) -> Mask:
 
     def can_miss_the_rest(bs: int, users: Indices) -> Mask:
         block = problem.links.blocks[bs]
-        link_gains, own = traces(block.matrices), block.at(users)
+        forms = problem.constraints.forms.get(bs)
+        if isinstance(block, ThinBlock) and forms is None:
+            block = block.span[1]
+        link_gains, own = block.traces(), block.at(users)
         heard = left[block.users] & (link_gains > 1e-200)
         weights = np.divide(1, link_gains, out=np.zeros(len(heard)), where=heard)
         others = weights * (users[:, None] != block.users)
-        avoided = weighted_sum(others, block.matrices)
-        if forms := problem.constraints.forms.get(bs):
+        avoided = block.weighted_sum(others)
+        if forms:
             avoided += forms.weighted(np.ones(len(forms.rows)))
         values, vectors = np.linalg.eigh(avoided)
         nulls = values <= 4 * own.shape[-1] * EPSILON * values[:, -1:]

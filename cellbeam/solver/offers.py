@@ -11,7 +11,8 @@ import numpy as np
 
 from cellbeam.arrays import Complexes, Floats, Indices, adjoint, traces
 from cellbeam.maths import pencil
-from cellbeam.maths.gains import cells, flat, weighted_sum
+from cellbeam.maths.blocks import AnyBlock, Block, ThinBlock
+from cellbeam.maths.gains import cells, flat
 from cellbeam.problem import Problem, choices, derived
 
 _TIED = 1e-12
@@ -32,14 +33,13 @@ class Offers(NamedTuple):
 
 def better_offers(problem: Problem, duals: Floats, prices: Floats) -> Offers:
     """`prices` has one for each limit, as `loads` lists them."""
-    table, blocks = choices(problem), problem.links.blocks
+    table, blocks = choices(problem), problem.links.compact
     whitening = _whitening(problem, duals, prices)
 
     def tops(rows: Indices, top: Callable[[Complexes], Floats] = pencil.top_eigenvalues) -> Floats:
         found = np.empty(len(rows))
         for bs, at in cells(table.bs[rows]) if len(rows) else ():
-            links = blocks[bs].matrices[table.slot[rows[at]]]
-            found[at] = top(whitening[bs] @ links @ adjoint(whitening[bs]))
+            found[at] = top(_whitened(blocks[bs], table.slot[rows[at]], whitening[bs]))
         return found
 
     is_own, own = table.bs == problem.serving_bs[table.user], np.zeros(len(duals))
@@ -48,7 +48,10 @@ def better_offers(problem: Problem, duals: Floats, prices: Floats) -> Offers:
     at_most, starts = np.empty(len(is_own)), table.bs.searchsorted(range(problem.bs_count + 1))
     for bs, whiten in whitening.items():
         at = slice(starts[bs], starts[bs + 1])
-        at_most[at] = (flat(blocks[bs].matrices) @ flat(adjoint(whiten) @ whiten))[table.slot[at]]
+        if isinstance(block := blocks[bs], Block):
+            at_most[at] = (flat(block.matrices) @ flat(adjoint(whiten) @ whiten))[table.slot[at]]
+        else:
+            at_most[at] = block.beam_gains(whiten.conj()).sum(axis=0)[table.slot[at]]
     is_rival = ~is_own & (at_most > own[table.user])
     courted = np.flatnonzero(is_own & np.isin(table.user, table.user[is_rival]))
     own[table.user[courted]] = tops(courted)
@@ -82,6 +85,14 @@ def served_by(problem: Problem, serving_bs: Indices) -> Problem:
     return derived(problem, serving_bs=serving_bs)
 
 
+def _whitened(block: AnyBlock, slots: Indices, whiten: Complexes) -> Complexes:
+    """Matrices with the eigenvalues of the whitened links, but for any zeros."""
+    if isinstance(block, ThinBlock):
+        columns = block.entries[slots] @ whiten.T
+        return columns @ adjoint(columns)
+    return whiten @ block.matrices_of(slots) @ adjoint(whiten)
+
+
 def _top_at_least(matrices: Complexes) -> Floats:
     """The mean of the eigenvalues, each weighted by itself."""
     entries, sums = flat(matrices), np.maximum(traces(matrices), 1e-300)
@@ -92,8 +103,8 @@ def _whitening(problem: Problem, duals: Floats, prices: Floats) -> dict[int, Com
     """The inverse Cholesky factor of `A_m`, for each BS that reaches anyone."""
     forms, charges = problem.constraints.forms, prices[problem.bs_count :]
     by_size: dict[int, dict[int, Complexes]] = {}
-    for bs, (users, matrices) in problem.links.blocks.items():
-        total = weighted_sum(duals[users], matrices)
+    for bs, block in problem.links.compact.items():
+        total = block.weighted_sum(duals[block.users])
         if bs in forms:
             total += forms[bs].weighted(charges[forms[bs].rows])
         by_size.setdefault(len(total), {})[bs] = total

@@ -99,9 +99,9 @@ def _curvature(point: Priced, prices: Floats, free: Indices) -> Floats:
         return bend
     pulls = beams[:, :, None] * (charges * (free < problem.bs_count))[:, None, :]  # [U, N, free]
     for bs, at in cells(problem.serving_bs):
-        (reached, matrices), used = problem.links.blocks[bs], slice(problem.bs_antennas[bs])
+        block, used = problem.links.blocks[bs], slice(problem.bs_antennas[bs])
         own = beams[at, used]
-        pulls[at, used] += (matrices @ own.T).T @ moves[reached]
+        pulls[at, used] += (block.matrices_of(slice(None)) @ own.T).T @ moves[block.users]
         if forms := problem.constraints.forms.get(bs):
             pulls[at, used] += forms.times(own, free - problem.bs_count) * prices[free]
     for group in uplink.groups:

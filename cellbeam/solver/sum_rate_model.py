@@ -10,6 +10,7 @@ from cellbeam.certificate.rounding import blur
 from cellbeam.certificate.usage import most_power_w
 from cellbeam.errors import InputError
 from cellbeam.maths import pencil
+from cellbeam.maths.blocks import ThinBlock
 from cellbeam.maths.network_gains import network_gains
 from cellbeam.problem import Problem
 
@@ -138,7 +139,11 @@ class RateModel:
         shape = len(self.stations), problem.antenna_count, problem.user_count
         vectors = np.zeros(shape, np.complex128)
         for place, bs in enumerate(self.stations.tolist()):
-            users, matrices = problem.links.blocks[bs]
+            block = problem.links.blocks[bs]
+            if isinstance(block, ThinBlock) and block.entries.shape[1] == 1:
+                vectors[place][: problem.bs_antennas[bs], block.users] = block.entries[:, 0].T
+                continue
+            users, matrices = block.users, block.matrices_of(slice(None))
             diagonals = matrices.diagonal(axis1=1, axis2=2).real
             peaks = np.sqrt(np.maximum(diagonals.max(axis=1, keepdims=True), 1e-300))
             columns = matrices[np.arange(len(users)), :, diagonals.argmax(axis=1)] / peaks

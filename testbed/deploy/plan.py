@@ -9,6 +9,7 @@ import numpy as np
 from cellbeam.certificate.usage import most_power_w
 from cellbeam.constraints import KINDS, own_arrays
 from cellbeam.errors import InputError
+from cellbeam.limits import MAX_BASE_STATIONS, MAX_USERS
 from cellbeam.problem import Problem, derived
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.scenarios.settings import Settings
@@ -41,6 +42,12 @@ def check_network(scenario: Scenario) -> None:
     """Raises InputError if its nodes could not do what the settings ask."""
     problem, settings = scenario.problem, scenario.settings
     settings.require_distributed()
+    if problem.bs_count > MAX_BASE_STATIONS or problem.user_count > MAX_USERS:
+        raise InputError(
+            f"a network of nodes has at most {MAX_BASE_STATIONS:,} base stations and "
+            f"{MAX_USERS:,} users, and this has {problem.bs_count:,} and {problem.user_count:,}; "
+            "cellbeam solve takes more"
+        )
     check_objective(problem, settings.objective, admit=settings.admit)
     is_max_min = settings.objective == "max-min"
     shared = (f"a {each.kind}" for each in problem.constraints.constraints if each.bs is None)

@@ -22,10 +22,9 @@ def summary_lines(imported: Imported) -> Iterator[str]:
     is_own = problem.serving_bs[table.user] == table.bs
     own_db, cross_db = gains_db[is_own], gains_db[~is_own]
     ranks, strongest = np.empty((2, problem.user_count))
-    for group in problem.links.groups(problem.serving_bs):
-        eigenvalues = np.linalg.eigvalsh(group.signals)
-        ranks[group.users] = (eigenvalues > ROUNDING * eigenvalues[:, -1:]).sum(axis=1)
-        strongest[group.users] = eigenvalues[:, -1]
+    for users, eigenvalues, _ in problem.links.own_modes(problem.serving_bs):
+        ranks[users] = (eigenvalues > ROUNDING * eigenvalues[:, -1:]).sum(axis=1)
+        strongest[users] = eigenvalues[:, -1]
     cross_count = (problem.bs_count - 1) * problem.user_count
     noise_dbm = to_db(problem.noise_w) + 30
     alone_dbm = problem.sinr_target_db + noise_dbm - to_db(strongest)

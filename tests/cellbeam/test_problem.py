@@ -119,8 +119,8 @@ def test_bad_input_names_the_place_and_the_cause(changes, message):
 @pytest.mark.parametrize(
     ("size", "message"),
     [
-        ((1025, 1, 1), "1025 base stations"),
-        ((1, 8193, 1), "8193 users"),
+        ((2**20 + 1, 1, 1), "1048577 base stations"),
+        ((1, 2**20 + 1, 1), "1048577 users"),
         ((1, 1, 1025), "1025 antennas"),
         ((64, 1024, 64), "R would take 4.0 GiB"),
     ],

@@ -80,7 +80,7 @@ def test_names_may_be_utf8_bytes(path):
         ({"mx_power_w": 1}, "did you mean max_power_w?"),
         ({"Pmax": 1}, "did you mean max_power_w?"),
         ({"usernames": ["a", "b", "c"]}, "did you mean user_names?"),
-        ({"format_version": 4, "R": None}, "format_version is 4, but this Cellbeam reads up to 3"),
+        ({"format_version": 5, "R": None}, "format_version is 5, but this Cellbeam reads up to 4"),
         ({"format_version": "one"}, "format_version must be one number"),
         ({"noise_w": np.array([1, 2, 3], dtype=object)}, "noise_w holds pickled Python objects"),
         ({"user_names": [0.5, 1.5, 2.5]}, "user_names must be a list of strings"),

@@ -214,7 +214,7 @@ def test_a_problem_file_is_found_beside_the_scenario_and_can_be_overridden(scena
         (f"noise_w = [1, 2]\n{PAIR}{DROP}", "noise_w: must be one number, or a list of 4"),
         (
             f"{PAIR}[drop]\nusers_per_cell = 4000\n[channel]\nantennas = 256",
-            "R would take 15.6 GiB",
+            "users' own matrices would take 7.8 GiB",
         ),
         (f'problem = "a.npz"\n{PAIR}', "layout: not allowed with problem"),
         ('problem = "absent.npz"', "absent.npz: no such file"),

@@ -156,8 +156,7 @@ def test_rows_far_down_count(positions):
 
 
 def test_too_many_rows_are_refused_and_notes_alone_are_none(positions, monkeypatch):
-    monkeypatch.setattr("cellbeam.limits.MAX_BASE_STATIONS", 3)
-    monkeypatch.setattr("cellbeam.limits.MAX_USERS", 5)
+    monkeypatch.setattr("cellbeam.limits.MAX_POSITIONS", 8)
     assert positions(workbook(setting(H2="notes", **filled_down("H", "?", 40)))).user_count == 5
     with pytest.raises(InputError, match="has more than 8 rows"):
         positions(workbook(setting(A90000="user", C90000=1, D90000=1)))
