@@ -80,8 +80,7 @@ def links_of_array(value: ArrayLike, antennas: ArrayLike | None, *, copy: bool =
         if (sizes != stack.shape[-1]).any():
             blocks = {bs: Block(users, matrices) for bs, matrices in enumerate(stack)}
             return _checked(sizes, len(users), blocks)
-    for bs, matrices in enumerate(stack):
-        _clean(bs, users, matrices)
+    _clean(0, users, stack.reshape(-1, *stack.shape[2:]))
     return Links.of_stack(stack)
 
 
@@ -322,9 +321,10 @@ def _checked(antennas: Indices, user_count: int, blocks: dict[int, Block]) -> Li
     return Links.of_blocks(antennas, user_count, blocks)
 
 
-def _clean(bs: int, users: Indices, matrices: Complexes) -> None:
+def _clean(first_bs: int, users: Indices, matrices: Complexes) -> None:
+    """The links to these users, from one BS or from several in turn."""
     try:
         clean(matrices)
     except MatrixError as error:
-        user = users[error.index]
+        bs, user = first_bs + error.index // len(users), users[error.index % len(users)]
         raise InputError(f"R[{bs}, {user}] (BS {bs} to user {user}) {error}") from None

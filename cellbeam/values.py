@@ -62,7 +62,7 @@ def numbers(name: str, value: ArrayLike) -> NDArray[np.generic]:
 
 def reals(name: str, value: ArrayLike) -> Floats:
     array = numbers(name, value)
-    if np.any(np.imag(array)):
+    if array.dtype.kind == "c" and np.imag(array).any():
         raise InputError(f"{name} must be real, not complex")
     return np.array(np.real(array), dtype=np.float64)
 
@@ -102,7 +102,7 @@ def vector(name: str, value: ArrayLike, count: int, owner: str, *, scalar: bool 
 
 
 def require_range(name: str, values: Floats, low: float, high: float) -> None:
-    for index in np.flatnonzero(~((values >= low) & (values <= high))):
+    for index in (~((values >= low) & (values <= high))).ravel().nonzero()[0]:
         value = "NaN" if np.isnan(values[index]) else f"{values[index]:g}"
         raise InputError(f"{name}[{index}] is {value}; it must lie between {low:g} and {high:g}")
 
@@ -153,9 +153,10 @@ def checked_caps_w(value: ArrayLike | None, bs_count: int) -> Floats | None:
     if value is None:
         return None
     caps_w = vector("max_power_w", value, bs_count, "BS")
-    uncapped = np.isposinf(caps_w)
+    if (uncapped := caps_w == np.inf).all():
+        return None
     checked_levels("max_power_w", np.where(uncapped, 1.0, caps_w), bs_count, "BS")
-    return None if uncapped.all() else caps_w
+    return caps_w
 
 
 def checked_weights(value: ArrayLike | None, user_count: int) -> Floats | None:
@@ -184,7 +185,7 @@ def checked_positions(name: str, value: ArrayLike | None, count: int) -> Floats 
 def whole_numbers(name: str, value: ArrayLike, low: int, high: int) -> Indices:
     given = reals(name, value).ravel()
     require_range(name, given, low, high)
-    for index in np.flatnonzero(given != np.round(given)):
+    for index in (given != np.rint(given)).nonzero()[0]:
         raise InputError(f"{name}[{index}] is {given[index]:g}; it must be a whole number")
     return given.astype(np.intp)
 
@@ -198,8 +199,10 @@ def checked_azimuths(value: ArrayLike | None, bs_count: int) -> Floats | None:
     if value is None:
         return None
     azimuths_deg = vector("bs_azimuths_deg", value, bs_count, "BS")
+    if np.isnan(azimuths_deg).all():
+        return None
     require_range("bs_azimuths_deg", np.nan_to_num(azimuths_deg), -360, 360)
-    return None if np.isnan(azimuths_deg).all() else azimuths_deg
+    return azimuths_deg
 
 
 def checked_floor_db(value: ArrayLike) -> float:

@@ -11,7 +11,7 @@ from cellbeam.maths.sparse import Matrix, scaled, set_diagonal
 
 SMALLEST_GAIN = 1e-100  # stands in for a beam that misses its user, to keep ratios finite
 _MAX_RESCALINGS = 6
-_RESIDUAL = 1e-13
+RESIDUAL = 1e-13
 _MAX_SIZE_FOR_ELIMINATION = 10
 _MIN_SIZE_FOR_KRYLOV = 300
 
@@ -42,7 +42,7 @@ class Coupling:
         scale = self.need(self.offset if guess is None else guess)
         if len(scale) >= _MIN_SIZE_FOR_KRYLOV:
             levels = solve_by_krylov(self.matrix, self.offset, scale)
-            if (np.abs(self.need(levels) - levels) <= _RESIDUAL / 10 * levels).all():
+            if (np.abs(self.need(levels) - levels) <= RESIDUAL / 10 * levels).all():
                 return levels
         # Levels span many decades, and a poor scale loses the small ones, even their signs.
         for _ in range(_MAX_RESCALINGS):
@@ -50,7 +50,7 @@ class Coupling:
             if not levels.any():
                 break
             scale = self.need(np.abs(levels))
-            if (np.abs(self.need(levels) - levels) <= _RESIDUAL * scale).all():
+            if (np.abs(self.need(levels) - levels) <= RESIDUAL * scale).all():
                 return levels if levels.min() > 0 else None
         return None
 

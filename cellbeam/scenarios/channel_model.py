@@ -23,6 +23,7 @@ Antennas = Annotated[int, Field(ge=1, le=limits.MAX_ANTENNAS)]
 # 3GPP TR 38.901: the horizontal pattern of table 7.3-1, and UMa's distance of correlation.
 _BEAMWIDTH_DEG, _FRONT_TO_BACK_DB, _SHADOWING_DISTANCE_M = 65.0, 30.0, 50.0
 
+_LINKS_AT_A_TIME = 1024
 _IID_KEYS = {"model", "antennas", "cross_gain_db", "fading", "rician_k_db"}
 _MANY_STATIONS = 200  # from here it pays to look for each one's users only within its range
 
@@ -134,14 +135,15 @@ class ChannelModel(Table):
                 blocks[bs] = ThinBlock(users, (first / np.sqrt(first[:, :1] + 1e-300))[:, None])
         return Links.of_blocks(sizes, len(everyone), blocks)
 
-    def gains(self, stations: Stations, bs: int, user_positions_m: Floats) -> Floats:
-        """`[U]`: from each antenna of one BS."""
-        x_m, y_m = (user_positions_m - stations.positions_m[bs]).T
+    def gains(self, stations: Stations, bs: int | slice, user_positions_m: Floats) -> Floats:
+        """`[U]`: from each antenna of one BS. For a slice of BSs, a row for each."""
+        x_m, y_m = _offsets_m(stations, bs, user_positions_m)
         gains: Floats = (
             np.maximum(np.hypot(x_m, y_m), self.min_distance_m) ** -self.path_loss_exponent
         )
-        if not np.isnan(azimuth_deg := stations.azimuths_deg[bs]):
-            off_deg = (np.degrees(np.arctan2(y_m, x_m)) - azimuth_deg + 180) % 360 - 180
+        if not np.isnan(azimuths_deg := stations.azimuths_deg[bs, None]).all():
+            off_deg = (np.degrees(np.arctan2(y_m, x_m)) - azimuths_deg + 180) % 360 - 180
+            off_deg[np.isnan(off_deg)] = 0.0  # a BS that is no sector has no pattern
             most_db = self.sector_front_to_back_db
             loss_db = 12 * (off_deg / (self.sector_beamwidth_deg or _BEAMWIDTH_DEG)) ** 2
             gains *= from_db(
@@ -149,9 +151,10 @@ class ChannelModel(Table):
             )
         if self.shadowing_db:
             distance_m = self.shadowing_distance_m or _SHADOWING_DISTANCE_M
-            site = tuple(stations.positions_m[bs].tolist())
-            field = shadowing_field(self.shadowing_seed or 0, site, user_positions_m / distance_m)
-            gains *= from_db(self.shadowing_db * field)
+            sites_m, seed = stations.positions_m[bs].reshape(-1, 2), self.shadowing_seed or 0
+            places = user_positions_m / distance_m
+            fields = [shadowing_field(seed, tuple(site), places) for site in sites_m.tolist()]
+            gains *= from_db(self.shadowing_db * np.reshape(fields, gains.shape))
         return gains
 
     def all_gains(self, stations: Stations, user_positions_m: Floats) -> Floats:
@@ -211,25 +214,33 @@ class ChannelModel(Table):
     def _stack(self, stations: Stations, user_positions_m: Floats) -> Complexes:
         count, size = len(stations.antennas), int(stations.antennas[0])
         stack = np.empty((count, len(user_positions_m), size, size), dtype=np.complex128)
-        # One BS at a time, so that the result is the only large array.
-        for bs in range(count):
-            stack[bs] = self._matrices(stations, bs, user_positions_m)
+        # A few BSs at a time, so that the result is the only large array.
+        step = max(_LINKS_AT_A_TIME // max(len(user_positions_m), 1), 1)
+        for first in range(0, count, step):
+            some = slice(first, first + step)
+            stack[some] = self._matrices(stations, some, user_positions_m)
         return stack
 
-    def _matrices(self, stations: Stations, bs: int, user_positions_m: Floats) -> Complexes:
-        """A view `[U, N, N]`: an entry depends only on k − l, which runs from 1 − N to N − 1."""
-        size, bearings = int(stations.antennas[bs]), _bearings(stations, bs, user_positions_m)
+    def _matrices(self, stations: Stations, bs: int | slice, user_positions_m: Floats) -> Complexes:
+        """A view `[..., U, N, N]`: an entry depends only on k − l, from 1 − N to N − 1."""
+        size, bearings = stations.antennas[bs].item(0), _bearings(stations, bs, user_positions_m)
         phases = np.pi * np.arange(size - 1, -size, -1)
         blurs = phases * np.radians(self.angular_spread_deg) * np.cos(bearings)
         by_lag = np.exp(1j * phases * np.sin(bearings) - blurs**2 / 2)
         if self.model == "uncorrelated":
-            by_lag[:, phases != 0] = 0
-        by_lag *= self.gains(stations, bs, user_positions_m)[:, None]
-        return sliding_window_view(by_lag, size, axis=1)[:, ::-1]
+            by_lag[..., phases != 0] = 0
+        by_lag *= self.gains(stations, bs, user_positions_m)[..., None]
+        return sliding_window_view(by_lag, size, axis=-1)[..., ::-1, :]
 
 
-def _bearings(stations: Stations, bs: int, user_positions_m: Floats) -> Floats:
-    """`[U, 1]`: in radians, anticlockwise from the array's broadside."""
-    offsets_m = user_positions_m - stations.positions_m[bs]
-    broadside = np.radians(np.nan_to_num(stations.azimuths_deg[bs]))
-    return np.asarray(np.arctan2(offsets_m[:, 1:], offsets_m[:, :1]) - broadside)
+def _offsets_m(stations: Stations, bs: int | slice, positions_m: Floats) -> tuple[Floats, Floats]:
+    offsets_m = positions_m - stations.positions_m[bs, None]
+    return offsets_m[..., 0], offsets_m[..., 1]
+
+
+def _bearings(stations: Stations, bs: int | slice, user_positions_m: Floats) -> Floats:
+    """`[..., U, 1]`: in radians, anticlockwise from the array's broadside."""
+    x_m, y_m = _offsets_m(stations, bs, user_positions_m)
+    azimuths_deg = stations.azimuths_deg[bs, None]
+    broadside = np.radians(np.where(np.isnan(azimuths_deg), 0.0, azimuths_deg))
+    return np.asarray(np.arctan2(y_m, x_m) - broadside)[..., None]

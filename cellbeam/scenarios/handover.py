@@ -19,6 +19,8 @@ def serving_bs_after_handover(strengths: Floats, serving_bs: int, hysteresis_db:
 
 def after_events(timeline: Timeline, hysteresis_db: float) -> tuple[Problem, Mask]:
     """Every user as the last event leaves it, and who is then present."""
+    if not timeline.events:
+        return timeline.problem, np.ones(timeline.problem.user_count, dtype=bool)
     states = timeline.states(timeline.end_s)
     problem = timeline.problem_at(states)
     serving_bs = problem.serving_bs.copy()

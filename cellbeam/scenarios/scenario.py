@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -28,6 +28,7 @@ from cellbeam.scenarios.timeline import Event, Timeline
 # With sectors or shadowing, a user is dropped anew until its own BS is its strongest.
 _MAX_REDROPS = 200
 _DEGREES_APART = 2.0
+RETARGETED = ("sinr_target_db", "rate_target_bps_hz", "network")  # keys that move no channel
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,16 @@ def build_scenario(
     return Scenario(problem, file.network, model, file.seed, events)
 
 
+def retargeted(scenario: Scenario, file: ScenarioFile) -> Scenario:
+    """`build_scenario` for a modelled file that differs from this one's only in `RETARGETED`."""
+    count = scenario.problem.user_count
+    targets_db = _each(file, "sinr_target_db", file.user, count, "user")
+    targets_db = values.checked_targets_db(targets_db, count)
+    targets_db.flags.writeable = False
+    problem = derived(scenario.problem, sinr_target_db=targets_db)
+    return replace(scenario, problem=problem, settings=file.network)
+
+
 def beside(folder: Path, key: str, name: str) -> Path:
     if "\0" in name:
         raise InputError(f"{key}: a file's name cannot hold a NUL character")
@@ -155,11 +166,12 @@ def _modelled_problem(file: ScenarioFile, model: ChannelModel) -> Problem:
     is_plain = not model.shadowing_db and np.isnan(stations.azimuths_deg).all()
     strays = np.arange(0 if is_plain else len(dropped_bs))
     for _ in range(_MAX_REDROPS):
-        if strays.size:
-            gains = model.all_gains(stations, dropped_m[strays])
-            strays = strays[gains[dropped_bs[strays], np.arange(len(strays))] < gains.max(axis=0)]
-            sites_m = stations.positions_m[dropped_bs[strays]]
-            dropped_m[strays] = layouts.drop_users(sites_m, 1, rng, *ring_m)[0]
+        if not strays.size:
+            break
+        gains = model.all_gains(stations, dropped_m[strays])
+        strays = strays[gains[dropped_bs[strays], np.arange(len(strays))] < gains.max(axis=0)]
+        sites_m = stations.positions_m[dropped_bs[strays]]
+        dropped_m[strays] = layouts.drop_users(sites_m, 1, rng, *ring_m)[0]
     user_positions_m = np.concatenate([_positions_m(file.user), dropped_m])
     allowed = _allowed_bs(file.user, bs_count, user_count)
     serving_bs = np.concatenate([_serving_bs(file.user, stations, model), dropped_bs])

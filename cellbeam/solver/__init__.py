@@ -2,7 +2,7 @@
 
 `central` puts the parts together: balancing finds the first feasible beams, Newton's method
 descends, and prices keep the caps. The margin, the conflict and admission explain or relieve an
-overload.
+overload. Small problems go to `batch` first, which settles most of them.
 """
 
 from cellbeam.solver.central import solve

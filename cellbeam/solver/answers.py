@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from cellbeam.arrays import EPSILON, Complexes, Floats, Mask, to_db
+from cellbeam.certificate import usage
 from cellbeam.certificate.bounds import lower_bound_w, verdict_of
 from cellbeam.certificate.margin import OPTIMAL_GAP_DB, at_margin, certify_margin
 from cellbeam.certificate.rounding import needed_power
-from cellbeam.certificate.usage import limit_uses
 from cellbeam.maths.sparse import Matrix
 from cellbeam.problem import Problem
 from cellbeam.result import LimitUse, Result
+from cellbeam.solver.batch import Optimum
 from cellbeam.solver.caps import ROUNDING_EXCESS, within_caps
 from cellbeam.solver.loads import bounds_w, least_prices, loaded
 from cellbeam.solver.max_min import Fairest
@@ -42,11 +43,28 @@ def uses(
     problem: Problem, beams: Complexes, power_w: Floats, prices: Floats
 ) -> tuple[LimitUse, ...]:
     """`prices` is the ν of each limit. Where only their ratios count, they may be tiny."""
-    uses = limit_uses(
+    uses = usage.limit_uses(
         problem, beams, power_w, np.ones(problem.bs_count), prices[problem.bs_count :]
     )
     caps = int(np.isfinite(bounds_w(problem)[: problem.bs_count]).sum())
     return (*(replace(use, price=float(prices[use.bs])) for use in uses[:caps]), *uses[caps:])
+
+
+def if_within_limits(problem: Problem, free: Optimum) -> Result | None:
+    """The optimum without limits is the optimum with them too, if it keeps to them."""
+    if not usage.within_caps(problem, free.beams, free.power_w):
+        return None
+    return Result(
+        status="optimal",
+        lower_bound_w=free.lower_bound_w,
+        power_w=free.power_w,
+        beams=free.beams,
+        duals=free.duals,
+        sinr_db=free.sinr_db,
+        serving_bs=problem.serving_bs,
+        admitted=np.ones(len(free.duals), dtype=bool),
+        limits=usage.limit_uses(problem, free.beams, free.power_w, np.ones(problem.bs_count), None),
+    )
 
 
 def optimum(problem: Problem, tol: float, start: Design | None = None) -> Result | Conflict:

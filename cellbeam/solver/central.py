@@ -10,14 +10,15 @@ from cellbeam.certificate.margin import require_cap
 from cellbeam.errors import InputError
 from cellbeam.problem import Problem, checked
 from cellbeam.result import Association, Objective, Result
-from cellbeam.solver import answers
+from cellbeam.solver import answers, batch
 from cellbeam.solver import association as choosing
 from cellbeam.solver.admission import admitted_users
 from cellbeam.solver.answers import among_all as among_all
 from cellbeam.solver.conflict import conflict_users
-from cellbeam.solver.margin import target_margin_db
+from cellbeam.solver.loads import least_prices
+from cellbeam.solver.margin import refuted, target_margin_db
 from cellbeam.solver.max_min import fairest
-from cellbeam.solver.newton import Conflict
+from cellbeam.solver.newton import Conflict, Design
 from cellbeam.solver.offers import served_by
 from cellbeam.solver.progress import Progress, silent
 from cellbeam.solver.rehousing import housed_users
@@ -84,12 +85,39 @@ def solve(
         return replace(result, given_bs=problem.serving_bs)
     if objective == "max-min":
         return answers.max_min(problem, fairest(problem, progress))
+    (free,) = batch.optima([problem], tol)
+    return least_power(
+        problem, free, tol, admit=admit, margin=margin, conflict=conflict, progress=progress
+    )
+
+
+def least_power(
+    problem: Problem,
+    free: batch.Optimum | None,
+    tol: float,
+    *,
+    admit: bool = False,
+    margin: bool = False,
+    conflict: bool = True,
+    progress: Progress = silent,
+) -> Result:
+    """The rest of `solve` for min-power, once `batch.optima` has tried the problem."""
+    found: Result | Conflict | None = free and answers.if_within_limits(problem, free)
     # Near the caps, admission tells far sooner than the exact search that not all will fit.
-    if admit and (admitted := admitted_users(problem, progress)).any() and not admitted.all():
-        served = solve(problem.with_users(admitted), tol=tol, margin=margin, progress=progress)
-        return among_all(problem, served, admitted)
+    if admit and not found:
+        admitted = admitted_users(problem, progress)
+        if admitted.any() and not admitted.all():
+            served = solve(problem.with_users(admitted), tol=tol, margin=margin, progress=progress)
+            return among_all(problem, served, admitted)
     progress(f"finding the least power for {problem.user_count} users")
-    found = answers.optimum(problem, tol)
+    # Without limits, a small problem that a batch leaves is most likely infeasible.
+    is_free = problem.max_power_w is None and not problem.constraints
+    is_suspect = not (free or conflict) and is_free and batch.is_small(problem)
+    if is_suspect and (refutation := refuted(problem)):
+        return replace(answers.unserved(problem, refutation[0]), target_margin_db=refutation[1])
+    if not found:
+        start = free and Design(free.beams, free.gains, free.duals, least_prices(problem))
+        found = answers.optimum(problem, tol, start)
     result = answers.unserved(problem, found) if isinstance(found, Conflict) else found
     if isinstance(found, Conflict) and found.proof is not None:
         margin_db = target_margin_db(problem, found.proof, progress)
@@ -121,7 +149,7 @@ def _least_power_anywhere(
 
 
 def check_objective(problem: Problem, objective: Objective, *, admit: bool) -> None:
-    if not problem.links.blocks:
+    if problem.links.stack is None and not problem.links.blocks:
         raise InputError("the problem has no channels, since it comes from a blind run's result")
     if objective not in get_args(Objective):
         raise InputError(

@@ -1,17 +1,20 @@
 """The margin: how far all targets can rise together, or must fall, to reach the limit."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from cellbeam.arrays import EPSILON, Floats, Indices, Mask, to_db, traces
+from cellbeam.arrays import EPSILON, Complexes, Floats, Indices, Mask, to_db, traces
 from cellbeam.certificate.usage import has_cap
+from cellbeam.engine.point import Point
 from cellbeam.limits import MAX_TARGET_DB
 from cellbeam.maths.blocks import ThinBlock
 from cellbeam.maths.coupling import Coupling
 from cellbeam.problem import Problem
 from cellbeam.solver.balancing import MAX_RISE, at_rise, proof_of_infeasibility
 from cellbeam.solver.max_min import PRECISION, PRECISION_DB, fairest
+from cellbeam.solver.newton import Conflict
 from cellbeam.solver.progress import Progress, silent
 from cellbeam.solver.uplink import Uplink
 
@@ -35,7 +38,7 @@ def target_margin_db(
         rest = problem if entangled.all() else problem.with_users(np.flatnonzero(entangled))
         is_limited = not rest.constraints.forms.keys().isdisjoint(rest.serving_bs.tolist())
         overload = fairest(rest, progress).overload if is_limited else _overload(rest)
-    margin_db = -float(to_db(overload)) - _INSIDE_DB
+    margin_db = _margin_db(overload)
     return margin_db if proof is None else min(margin_db, 0.0)
 
 
@@ -72,8 +75,33 @@ def _entangled(problem: Problem) -> Mask:
     return left
 
 
+def refuted(problem: Problem) -> tuple[Conflict, float] | None:
+    """The proof and the margin of a problem without limits, if it is infeasible.
+
+    The search for the margin ends at duals that prove it, which spares a search for those.
+    """
+    for overload, beams, balanced in _balances(problem):  # noqa: B007 - the last is wanted
+        if overload <= 1:
+            return None
+    proof = proof_of_infeasibility(problem, balanced.duals, balanced.beams.dual_law.matrix)
+    if proof is None:
+        return None
+    return Conflict(beams, proof, balanced.blame), min(_margin_db(overload), 0.0)
+
+
+def _margin_db(overload: float) -> float:
+    return -float(to_db(overload)) - _INSIDE_DB
+
+
 def _overload(problem: Problem) -> float:
-    """Balance with ever more power, until slightly higher targets are proven infeasible."""
+    return min(overload for overload, _, _ in _balances(problem))
+
+
+def _balances(problem: Problem) -> Iterator[tuple[float, Complexes, Point]]:
+    """Balance with ever more power, until slightly higher targets are proven infeasible.
+
+    Each step gives the least overload so far, and its own beams and balance.
+    """
     uplink = Uplink(problem)
     duals, rise, least = uplink.lone_duals, 100.0, math.inf
     for _ in range(_MAX_STEPS):
@@ -82,10 +110,10 @@ def _overload(problem: Problem) -> float:
         balanced = at_rise(uplink, fixed, rise, duals)
         stalled = 1 / balanced.share > least * (1 - PRECISION / 4)
         duals, least = balanced.duals, min(least, 1 / balanced.share)
+        yield least, beams, balanced
         if stalled and (rise == MAX_RISE or _is_limit(problem, least, duals, fixed.dual_law)):
             break
         rise = min(rise * 30, MAX_RISE)
-    return least
 
 
 def _is_limit(problem: Problem, overload: float, duals: Floats, coupling: Coupling) -> bool:

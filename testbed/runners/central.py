@@ -1,11 +1,13 @@
 """A scenario's answer from the central solver, as its last event leaves it."""
 
 import time
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+from cellbeam.arrays import Mask
 from cellbeam.errors import InputError, printable
-from cellbeam.problem import choices
+from cellbeam.problem import Problem, choices
+from cellbeam.result import Result
 from cellbeam.scenarios.handover import after_events
 from cellbeam.scenarios.scenario import Scenario
 from cellbeam.solver import central as solver
@@ -22,29 +24,50 @@ _REASONS = {
 }
 
 
+@dataclass(frozen=True)
+class Question:
+    """What a scenario asks of the solver."""
+
+    problem: Problem
+    present: Mask
+    served: Problem  # with only those present
+    settings: dict[str, Any]  # as `solve` takes them
+    seed: int
+
+    @classmethod
+    def of(cls, scenario: Scenario, source: str, tol: float | None) -> Self:
+        """The scenario's own `tol` is for a network, so it is not used."""
+        given = scenario.settings
+        problem, present = after_events(scenario.timeline, given.handover_db)
+        if not present.any():
+            raise InputError(f"{printable(source)}: no user is left after the last event")
+        served = problem if present.all() else problem.with_users(present)
+        tol = DEFAULT_TOL if tol is None else tol
+        settings: dict[str, Any] = {"tol": tol, "admit": given.admit, "objective": given.objective}
+        if given.association != "given":
+            settings["association"] = given.association
+        return cls(problem, present, served, settings, scenario.seed)
+
+    def outcome(self, result: Result, elapsed_s: float = 0.0) -> Outcome:
+        """From the result for `served`."""
+        if self.served is not self.problem:
+            result = solver.among_all(self.problem, result, self.present)
+        reason, goal = _REASONS[result.status], self.settings["objective"]
+        if result.given_bs is not None and result.status == "infeasible":
+            reason = "no association, beams and powers can meet these targets"
+        if goal == "max-min" and reason:
+            reason = "the duals do not prove that no larger share can be had"
+        if goal == "sum-rate":
+            reason = "the search is local, so a better design may exist"
+        how = self.settings, self.seed, reason, self.present
+        return Outcome(result, self.problem, elapsed_s, *how)
+
+
 def solved(scenario: Scenario, source: str, tol: float | None, **options: Any) -> Outcome:
-    """The scenario's own `tol` is for a network, so it is not used. `options` are `solve`'s."""
-    admit, goal = scenario.settings.admit, scenario.settings.objective
-    tol = DEFAULT_TOL if tol is None else tol
-    problem, present = after_events(scenario.timeline, scenario.settings.handover_db)
-    if not present.any():
-        raise InputError(f"{printable(source)}: no user is left after the last event")
-    started_s = time.perf_counter()
-    served = problem if present.all() else problem.with_users(present)
-    settings: dict[str, Any] = {"tol": tol, "admit": admit, "objective": goal}
-    if scenario.settings.association != "given":
-        settings["association"] = scenario.settings.association
-    result = solver.solve(served, **settings, **options)
-    result = solver.among_all(problem, result, present)
-    elapsed_s = time.perf_counter() - started_s
-    reason = _REASONS[result.status]
-    if result.given_bs is not None and result.status == "infeasible":
-        reason = "no association, beams and powers can meet these targets"
-    if goal == "max-min" and reason:
-        reason = "the duals do not prove that no larger share can be had"
-    if goal == "sum-rate":
-        reason = "the search is local, so a better design may exist"
-    return Outcome(result, problem, elapsed_s, settings, scenario.seed, reason, present)
+    """`options` are `solve`'s."""
+    question, started_s = Question.of(scenario, source, tol), time.perf_counter()
+    result = solver.solve(question.served, **question.settings, **options)
+    return question.outcome(result, time.perf_counter() - started_s)
 
 
 def with_advice(outcome: Outcome) -> Outcome:

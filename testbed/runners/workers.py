@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import closing
+from functools import partial
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
@@ -76,6 +77,16 @@ class LocalWorkers:
 def run_all(
     function: Callable[[Item], Value], items: Iterable[Item], workers: Workers, max_batch: int = 1
 ) -> Iterator[tuple[Item, Value | WorkerDied]]:
+    """`run_batches`, for a function that takes one item."""
+    return run_batches(partial(_each, function), items, workers, max_batch)
+
+
+def run_batches(
+    function: Callable[[list[Item]], list[Value]],
+    items: Iterable[Item],
+    workers: Workers,
+    max_batch: int,
+) -> Iterator[tuple[Item, Value | WorkerDied]]:
     """Each item with its value, as it is finished. It closes the workers.
 
     Items are drawn only as they are needed, and short ones are sent up to `max_batch` at a time.
@@ -114,9 +125,15 @@ def run_all(
                 yield from zip(batch, values, strict=True)
 
 
-def _run_batch(function: Callable[[Item], Value], batch: list[Item]) -> tuple[list[Value], float]:
+def _each(function: Callable[[Item], Value], batch: list[Item]) -> list[Value]:
+    return [function(item) for item in batch]
+
+
+def _run_batch(
+    function: Callable[[list[Item]], list[Value]], batch: list[Item]
+) -> tuple[list[Value], float]:
     started_s = time.perf_counter()
-    return [function(item) for item in batch], time.perf_counter() - started_s
+    return function(batch), time.perf_counter() - started_s
 
 
 def _follow_parent(parent_id: int) -> None:

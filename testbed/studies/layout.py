@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from functools import lru_cache
 
 import cellbeam
 from testbed.output.result_files import SWEEP_COLUMN
@@ -28,11 +29,12 @@ class Layout:
             SWEEP_COLUMN: ids[cellbeam.__version__],  # last, so that it shows a row to be whole
         }
         self.columns = ["drop", *plan.keys, *plan.measures, "point", *self._origin]
+        self._key_cells = [{k: cell(v) for k, v in point.values.items()} for point in plan.points]
         texts = [plan.source, settings, plan.points[0].values]
         self.is_ascii = json.dumps(texts, ensure_ascii=False).isascii()
 
     def key_cells(self, point: int) -> dict[str, object]:
-        return {key: cell(value) for key, value in self.plan.points[point].values.items()}
+        return self._key_cells[point]
 
     def row(self, drop: int, point: int, cells: Mapping[str, object]) -> list[object]:
         row = {"drop": drop, "point": point, **self.key_cells(point), **self._origin, **cells}
@@ -40,7 +42,14 @@ class Layout:
 
 
 def cell(value: object) -> object:
-    return "" if value is None or value == "" else spreadsheet_cell(value)
+    if isinstance(value, str):
+        return _text_cell(value)
+    return "" if value is None else spreadsheet_cell(value)
+
+
+@lru_cache(maxsize=64)  # most rows have the same few words
+def _text_cell(text: str) -> object:
+    return text and spreadsheet_cell(text)
 
 
 def _text(value: object) -> str:

@@ -20,7 +20,7 @@ from cellbeam.files.text import read_toml
 from cellbeam.files.validation import naming, validate
 from cellbeam.loading import located
 from cellbeam.problem import Problem, checked
-from cellbeam.scenarios.scenario import beside, warn_of_degrees, with_positions
+from cellbeam.scenarios.scenario import RETARGETED, beside, warn_of_degrees, with_positions
 from cellbeam.scenarios.schema import BaseStation, ScenarioFile, User
 from testbed.studies.grid import Place, checked_grid, checked_values, place_of, with_values
 from testbed.studies.methods import KEY as METHOD
@@ -49,6 +49,7 @@ class Point:
     stored: _Stored | None
     tol: float | None
     method: Method | None
+    channels: int  # the first point whose drops differ from this one's only in `RETARGETED`
 
     @property
     def is_max_min(self) -> bool:
@@ -95,7 +96,7 @@ class Plan:
             for number, point in enumerate(self.points):
                 if not is_done(drop, number):
                     stored = point.stored.problem(drop) if point.stored else None
-                    how = self.using, point.tol, self.timeout_s, point.method
+                    how = self.using, point.tol, self.timeout_s, point.method, point.channels
                     yield Run(self.source, drop, number, point.file, stored, *how)
 
 
@@ -142,7 +143,9 @@ def planned(
         grid[METHOD] = list(methods)
     places = _places([key for key in (*grid, *fixed) if key != METHOD], using)
     name, data, folder, stores = _opened(source, files)
-    points, positions = [], _Positions(folder)
+    positions = _Positions(folder)
+    points: list[Point] = []
+    first_points: dict[str, int] = {}
     for combination in itertools.product(*grid.values()):
         values = dict(zip(grid, combination, strict=True))
         changes = {place: (values | fixed)[key] for key, place in places.items()}
@@ -156,7 +159,9 @@ def planned(
         method = methods[str(values[METHOD])] if methods else None
         if method and not method.is_ours:
             _require_comparable(method, file, using)
-        points.append(Point(values, file, stores.get(file.problem or ""), tol, method))
+        others = repr([value for place, value in changes.items() if place[0] not in RETARGETED])
+        first = first_points.setdefault(others, len(points))
+        points.append(Point(values, file, stores.get(file.problem or ""), tol, method, first))
     warn_of_degrees(points[0].file, name)
     drops = _drop_count(drops, points)
     if using == "solve" and drops > 1 and not any(map(_is_random, points)):

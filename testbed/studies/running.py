@@ -1,20 +1,24 @@
-"""One run of a sweep. It carries all that it needs, so a worker reads no file."""
+"""The runs of a sweep. Each carries all that it needs, so a worker reads no file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from cellbeam.arrays import from_db
 from cellbeam.errors import InputError
 from cellbeam.problem import Problem
-from cellbeam.scenarios.scenario import Scenario, build_scenario
+from cellbeam.scenarios.scenario import Scenario, build_scenario, retargeted
 from cellbeam.scenarios.schema import ScenarioFile
+from cellbeam.solver import batch
+from cellbeam.solver.central import least_power, solve
 from testbed.judging.outcome import Outcome
-from testbed.runners.central import solved
+from testbed.runners.central import Question
 from testbed.studies.designing import designed
 from testbed.studies.methods import Method
 
+Value = TypeVar("Value")
 Using = Literal["solve", "simulate"]
 Measures = dict[str, object]  # without those that do not apply
 
@@ -46,19 +50,64 @@ class Run:
     using: Using
     tol: float | None  # if the sweep itself gives it
     timeout_s: float | None
-    method: Method | None = None
+    method: Method | None
+    channels: int  # as `Point` has it
 
 
-def measure(run: Run) -> Measures:
+class _Scenarios:
+    """Draws a drop once for the points in a row that differ only in targets and settings."""
+
+    def __init__(self) -> None:
+        self._last: dict[tuple[int, int], Scenario] = {}
+
+    def of(self, run: Run) -> Scenario:
+        if (key := (run.drop, run.channels)) in self._last and run.stored is None:
+            return retargeted(self._last[key], run.file)
+        self._last.clear()  # so that two large networks are never held
+        file = run.file.model_copy(update={"seed": run.drop})
+        self._last[key] = build_scenario(file, stored=run.stored)
+        return self._last[key]
+
+
+def measure_all(runs: list[Run]) -> list[Measures]:
+    """Small problems of least power wait, to be solved in step. Any other is not kept."""
+    scenarios = _Scenarios()
+    rows = [_guarded(_begun, run, scenarios) for run in runs]
+    waiting = {index: row for index, row in enumerate(rows) if isinstance(row, Question)}
+    finished: dict[int, Measures] = {}
+    for tol in {question.settings["tol"] for question in waiting.values()}:
+        alike = {index: each for index, each in waiting.items() if each.settings["tol"] == tol}
+        found = batch.optima([question.served for question in alike.values()], tol)
+        for (index, question), free in zip(alike.items(), found, strict=True):
+            finished[index] = _guarded(_finished, question, free)
+    return [finished[index] if isinstance(row, Question) else row for index, row in enumerate(rows)]
+
+
+def _guarded(work: Callable[..., Value], *arguments: object) -> Value | Measures:
     try:
-        scenario = build_scenario(run.file.model_copy(update={"seed": run.drop}), stored=run.stored)
-        if run.method and not run.method.is_ours:
-            return _measures(designed(scenario, run.method), run.using)
-        if run.using == "solve":
-            return _measures(solved(scenario, run.source, run.tol, conflict=False), run.using)
-        return _measures(_simulated(scenario, run), run.using)
+        return work(*arguments)
     except (Exception, SystemExit) as error:  # one bad drop must not cost the others
         return failed(error)
+
+
+def _begun(run: Run, scenarios: _Scenarios) -> Measures | Question:
+    scenario = scenarios.of(run)
+    if run.method and not run.method.is_ours:
+        return _measures(designed(scenario, run.method), run.using)
+    if run.using == "simulate":
+        return _measures(_simulated(scenario, run), run.using)
+    question, settings = Question.of(scenario, run.source, run.tol), scenario.settings
+    is_plain = settings.objective == "min-power" and settings.association == "given"
+    if is_plain and batch.is_small(question.served):
+        return question
+    result = solve(question.served, **question.settings, conflict=False)
+    return _measures(question.outcome(result), run.using)
+
+
+def _finished(question: Question, free: batch.Optimum | None) -> Measures:
+    tol, admit = question.settings["tol"], question.settings["admit"]
+    result = least_power(question.served, free, tol, admit=admit, conflict=False)
+    return _measures(question.outcome(result), "solve")
 
 
 def failed(error: BaseException) -> Measures:

@@ -16,9 +16,9 @@ from testbed.lab.given import require_duration
 from testbed.output.display import Progress
 from testbed.output.result_files import require_drawable
 from testbed.runners.dask_workers import DaskWorkers
-from testbed.runners.workers import LocalWorkers, WorkerDied, run_all
+from testbed.runners.workers import LocalWorkers, WorkerDied, run_batches
 from testbed.studies.plan import Plan, SweepSource, planned
-from testbed.studies.running import MEASURES, SUM_RATE, Using, failed, measure
+from testbed.studies.running import MEASURES, SUM_RATE, Using, failed, measure_all
 from testbed.studies.table import IfOther, Table, read_rows
 
 _MAX_BATCH = 64
@@ -119,7 +119,7 @@ def fill(path: Path, plan: Plan, count: int | None, scheduler: str | None, other
     workers = LocalWorkers(count) if scheduler is None else DaskWorkers(scheduler)
     with closing(workers), closing(Table(path, plan, other)) as table, Progress() as progress:
         done = kept = table.row_count
-        for run, measures in run_all(measure, plan.runs(table.has), workers, _MAX_BATCH):
+        for run, measures in run_batches(measure_all, plan.runs(table.has), workers, _MAX_BATCH):
             row = failed(measures) if isinstance(measures, WorkerDied) else measures
             table.add(run.drop, run.point, row)
             progress.count(done := done + 1, plan.run_count, "runs")

@@ -23,6 +23,7 @@ from cellbeam.scenarios import scenario
 from testbed.runners.workers import LocalWorkers, WorkerDied, run_all
 from testbed.studies.plan import planned
 from testbed.studies.report import mean_with_band, report_figure
+from testbed.studies.running import measure_all
 from tests.helpers.commands import command, wait_until
 from tests.helpers.reference import ROOT
 from tests.helpers.saved_arrays import cellbeam_here, samples, succeed
@@ -60,6 +61,28 @@ def test_each_row_is_that_of_its_scenario_alone():
         assert (row["format_version"], row["source"]) == ("1", "s.toml")
     assert "4 of 4" in summary
     assert Path("r.svg").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("keys", ["", "max_power_w = 0.02\n", "link_floor_db = 20\n"])
+def test_points_that_share_a_drop_are_each_as_alone(keys):
+    listed = "[[user]]\nx_m = 300\ny_m = 40\nsinr_target_db = -12\n"
+    fading = '[channel]\nfading = "rayleigh"\n'
+    top, last = ("", keys) if "floor" in keys else (keys, "")
+    Path("s.toml").write_text(top + SCENARIO + listed + fading + last)
+    vary = {"antennas": [3, 4], "rate_target_bps_hz": [0.1, 3], "admit": [False, True]}
+    vary["tol"] = [1e-2, 1e-9]
+    runs = list(planned("s.toml", vary, 2, "solve", {}, None, ExitStack()).runs(lambda *_: False))
+    together = measure_all(runs)
+    assert together == [measure_all([run])[0] for run in runs]
+    assert {row["status"] for row in together} == {"optimal", "infeasible"}
+
+
+def test_a_run_that_fails_costs_none_of_its_batch():
+    vary = {"sinr_target_db": [-10, [0, 1], -5]}
+    runs = list(planned("s.toml", vary, 2, "solve", {}, None, ExitStack()).runs(lambda *_: False))
+    found = measure_all(runs)
+    assert [row["status"] for row in found] == ["optimal", "failed", "optimal"] * 2
+    assert found[1] == measure_all(runs[1:2])[0]
 
 
 def test_simulated_rows_are_those_of_simulate_with_the_drops_seed():
