@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)/oldest
 SEEDS ?= 10000
-BENCHMARKS ?= solver limits association sum_rate large sweep evaluation rounds scale processes admission network_admission coordination inexact sparse textbook noise fading mobility recovery
+BENCHMARKS ?= solver limits association sum_rate thin large sweep evaluation rounds scale processes admission network_admission coordination inexact sparse textbook noise fading mobility recovery
 
 export OPENBLAS_NUM_THREADS ?= 1
 # Tests start hundreds of processes, and each would compile the whole project again.

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from benchmarks.targets import Row, report
 from tests.helpers.commands import command
-from tests.helpers.release import released_environment
+from tests.helpers.release import FIRST, released_environment
 
 # This process stays small, since a child's peak memory starts from its parent's.
 WRITE_TEXTBOOK = """
@@ -43,8 +43,8 @@ class Cost(NamedTuple):
         return f"{self.time_s:.3g} s, {self.peak_mib:,.0f} MiB"
 
 
-def measured(arguments, *, released=False):
-    environment = released_environment() if released else os.environ
+def measured(arguments, release=None):
+    environment = released_environment(release) if release else os.environ
     started_s = time.perf_counter()
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, env=environment) as child:
         printed, usage = child.stdout.read(), os.wait4(child.pid, 0)[2]
@@ -54,9 +54,10 @@ def measured(arguments, *, released=False):
     return Cost(result.get("solve_s", time_s), usage.ru_maxrss / 1024, result)
 
 
-def beside_release(arguments, repeats=1):
+def beside_release(arguments, repeats=1, release=FIRST, their_arguments=None):
     """The fastest of each, taken in turns."""
-    pairs = [(measured(arguments), measured(arguments, released=True)) for _ in range(repeats)]
+    theirs = their_arguments or arguments
+    pairs = [(measured(arguments), measured(theirs, release)) for _ in range(repeats)]
     ours, theirs = (min(costs, key=lambda cost: cost.time_s) for costs in zip(*pairs, strict=True))
     if not math.isclose(*(cost.result["total_power_w"] for cost in (ours, theirs)), rel_tol=1e-4):
         raise RuntimeError(f"{arguments}: the release found another optimum")
@@ -81,6 +82,13 @@ def many_cells(folder):
     growth = f"Time as cells^{time_power:.2f}, memory as cells^{memory_power:.2f}"
     what, is_met = "`cellbeam solve`, 100 × 8, and its growth", max(time_power, memory_power) < 1.15
     yield Row(what, str(few), "", growth, "cells^1.15", is_met)
+
+
+def ten_thousand_cells(folder):
+    path = grid(folder, 10_000, 8, "antennas = 8, link_floor_db = 25")
+    cost = measured(command("cellbeam", "solve", path, "--json"))
+    what = "`cellbeam solve`, 10,000 × 8, N = 8"
+    yield Row(what, str(cost), "Refused", "", "4 GiB", cost.peak_mib < 4096)
 
 
 def textbook(folder):
@@ -113,5 +121,5 @@ def macro57(_):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        rows = many_cells, textbook, many_antennas, macro57
+        rows = many_cells, ten_thousand_cells, textbook, many_antennas, macro57
         sys.exit(report({row.__name__: row(Path(scratch)) for row in rows}, "The release"))

@@ -65,7 +65,7 @@ def small() -> Iterator[Row]:
     for cells, users in ((7, 2), (19, 4)):
         problem, best = _drop(cells, users, 8, -3)
         what = f"`solve`, {cells} × {users}, N = 8, −3 dB"
-        yield _beside_plain(what, problem, best, target=0, repeats=50)
+        yield _beside_plain(what, problem, best, target=1, repeats=50)
         theirs = partial(old.solve, old.Problem(problem.R, problem.serving_bs, -3, 1e-12))
         pairs = [(_cpu_s(partial(solve, problem), 3), _cpu_s(theirs, 3)) for _ in range(100)]
         ours_s, peer_s = np.median(pairs, axis=0)
@@ -135,7 +135,7 @@ def _beside_plain(what: str, problem: Problem, best: Result, target: int, repeat
         _ms(ours_s),
         peer,
         f"{times:.1f} × faster",
-        f"{target} ×" * (target > 0),
+        f"{target} ×",
         times >= target,
     )
 

@@ -102,7 +102,8 @@ def overload_with_no_reports():
 
 
 def overload_at_the_caps():
-    script = Script(with_caps(trio(), bs_power_w(trio(), solve(trio()).power_w) / 2), blind=True)
+    # With far lower caps the share is so flat in the prices that rounding picks the last round.
+    script = Script(with_caps(trio(), bs_power_w(trio(), solve(trio()).power_w) / 1.2), blind=True)
     script.until("infeasible")
     script.wait(10)
     return script

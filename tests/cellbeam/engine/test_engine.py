@@ -85,7 +85,8 @@ def test_duals_follow_prices_as_finite_differences_do():
 
 def test_the_curvature_is_how_fast_power_leaves_a_dearer_bs():
     problem, step = load("pair").with_targets(0), 1e-2
-    best, (serving_bs, users) = solve(problem), (problem.serving_bs, range(problem.user_count))
+    best = solve(problem, tol=1e-12)  # the beams must be the best for these very duals
+    serving_bs, users = problem.serving_bs, range(problem.user_count)
     gains = np.einsum("vi,vuij,vj->uv", best.beams.conj(), problem.R[serving_bs], best.beams).real
     charges = Constraints.caps(serving_bs, np.ones(2)).charges(np.ones(2), np.arange(2))
     beams = FixedBeams(gains, problem.sinr_target, problem.noise_w, np.ones(len(users)))

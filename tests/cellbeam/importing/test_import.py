@@ -207,7 +207,7 @@ def test_users_with_no_path_are_named_or_dropped():
         ({"source": H[:, :0]}, "is empty"),
         ({"source": 0 * H}, "every channel is zero"),
         ({"source": [H[0], H[1, :5]], "axes": "user,ant,sample"}, "needs the same users"),
-        ({"source": np.ones((1, 1, 300, 1))}, "ant 300, sample 1: the network has 300 antennas"),
+        ({"source": np.ones((1, 1, 1025, 1))}, "ant 1025, sample 1: the network has 1025 ant"),
     ],
 )
 def test_faults_are_named(changes, cause):

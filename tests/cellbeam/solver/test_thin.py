@@ -142,7 +142,7 @@ def test_two_users_on_one_channel_are_proven_to_conflict():
     factors, serving_bs = channels(0, 1, 5, 64, 1)
     factors[0, 3] = 0.5j * factors[0, 1]
     result = solve(Problem.from_channels(factors, serving_bs, 3, 1.0))
-    assert (result.status, result.conflict_users) == ("infeasible", (1, 3))
+    assert (result.status, set(result.conflict_users)) == ("infeasible", {1, 3})  # blamed alike
     assert result.target_margin_db == pytest.approx(-3, abs=1e-4)
 
 
