@@ -182,5 +182,7 @@ def test_imports_stay_light(module, heavy):
 def test_library_example_prints_what_the_manual_says(capsys):
     page = (ROOT / "docs" / "library.md").read_text(encoding="utf-8")
     code, output = re.search(r"```python\n(.*?)```\s+```text\n(.*?)```", page, re.DOTALL).groups()
-    exec(code, {})
+    exec(code, names := {})
     assert capsys.readouterr().out == output
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert (names["result"].status, names["result"].beams.shape) == ("optimal", (40, 256))
