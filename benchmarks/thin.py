@@ -24,7 +24,9 @@ from tests.helpers.commands import command
 from tests.helpers.release import SECOND, released_modules
 from tests.helpers.thin import channels, matrices
 
-TOL, TARGET_DB = 1e-8, 3.0
+from_channels = cellbeam.Problem.from_channels
+TOL = 1e-8
+ONE_BS_DB, CELLS_DB = 3.0, -3.0  # the targets; the 19 cells can reach 0.6 dB
 # The kernel's own peak is used, since `ru_maxrss` starts from the parent's.
 PEAK_OF_SOLVE = """
 import json, re, cellbeam
@@ -50,8 +52,8 @@ def in_turns(ours, theirs, repeats):
     return np.median(np.reshape(times_s, (-1, 2)), axis=0)
 
 
-def optimum_w(library, build, links, serving_bs):
-    result = library.solve(build(links, serving_bs, TARGET_DB, 1.0), tol=TOL)
+def optimum_w(library, build, *given):
+    result = library.solve(build(*given, 1.0), tol=TOL)
     require(result.status == "optimal", f"solve gave {result.status}")
     return result.total_power_w
 
@@ -59,8 +61,8 @@ def optimum_w(library, build, links, serving_bs):
 def beside_gram(antennas, users, target):
     factors, serving_bs = channels(0, 1, users, antennas, 1)
     ours_s, peer_s = in_turns(
-        lambda: optimum_w(cellbeam, cellbeam.Problem.from_channels, factors[..., 0], serving_bs),
-        lambda: gram_total_power_w(factors[0, :, :, 0], TARGET_DB, 1.0, TOL),
+        lambda: optimum_w(cellbeam, from_channels, factors[..., 0], serving_bs, ONE_BS_DB),
+        lambda: gram_total_power_w(factors[0, :, :, 0], ONE_BS_DB, 1.0, TOL),
         repeats=300,
     )
     what, times = f"`solve`, one BS, {antennas} antennas × {users} users", ours_s / peer_s
@@ -81,14 +83,14 @@ def rank_three(folder):
     factors, serving_bs = channels(0, 19, 8, 64, 3)
     whole = matrices(factors)
     ours_s, peer_s = in_turns(
-        lambda: optimum_w(cellbeam, cellbeam.Problem.from_channels, factors, serving_bs),
-        lambda: optimum_w(old, old.Problem, whole, serving_bs),
+        lambda: optimum_w(cellbeam, from_channels, factors, serving_bs, CELLS_DB),
+        lambda: optimum_w(old, old.Problem, whole, serving_bs, CELLS_DB),
         repeats=7,
     )
     yield _beside_second("`solve`", ours_s, peer_s, "s", target=10)
     paths = folder / "thin.npz", folder / "whole.npz"
-    write_npz(cellbeam.Problem.from_channels(factors, serving_bs, TARGET_DB, 1.0), paths[0])
-    old_files.write_npz(old.Problem(whole, serving_bs, TARGET_DB, 1.0), paths[1])
+    write_npz(from_channels(factors, serving_bs, CELLS_DB, 1.0), paths[0])
+    old_files.write_npz(old.Problem(whole, serving_bs, CELLS_DB, 1.0), paths[1])
     yield _beside_second("Its file", *(path.stat().st_size / 1e6 for path in paths), "MB", target=5)
     words = [command("cellbeam", "simulate", path, "--delay-ms", 20, "--json") for path in paths]
     costs = beside_release(words[0], 3, SECOND, words[1])

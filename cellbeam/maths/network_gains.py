@@ -32,7 +32,8 @@ def network_gains(
         outer = loaded_outer(beams, loading).reshape(len(links.stack), size, -1)
         by_beam = (outer @ flat(links.stack).swapaxes(1, 2)).reshape(count, count)
         return np.maximum(by_beam, 0.0, out=by_beam).T
-    members = [(bs, np.arange(count)[users]) for bs, users in cells(serving_bs)]
+    everyone = np.arange(count)  # made once, since each slice keeps all of it alive
+    members = [(bs, everyone[users]) for bs, users in cells(serving_bs)]
     blocks = links.blocks if extended else links.compact
     gains_of = _thin_gains if links.is_thin else _matrix_gains
     parts = (
