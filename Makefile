@@ -9,10 +9,13 @@ export OPENBLAS_NUM_THREADS ?= 1
 # Tests start hundreds of processes, and each would compile the whole project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-oldest test-testbed chaos bench lint docs clean
+.PHONY: run check test test-oldest test-testbed chaos bench lint docs clean
 
 run: $(VENV)/.runtime
 	$(BIN)/cellbeam run hex7
+
+check: lint
+	$(BIN)/pytest --numprocesses auto --dist worksteal --no-processes -m 'not (testbed or slow)' -rfE
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses auto --dist worksteal

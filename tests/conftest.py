@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 
 # Before numpy loads: small matrices run slower on several BLAS threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -9,6 +10,23 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-processes", action="store_true", help="skip tests that start a process")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def skipping_at_a_process(request):
+    """Found as they run, so that no list of such tests can go stale."""
+
+    def skip(*_, **__):
+        pytest.skip("it starts a process")
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--no-processes"):
+            patch.setattr(subprocess.Popen, "__init__", skip)
+        yield
 
 
 @pytest.fixture

@@ -18,6 +18,8 @@ from tests.helpers.release import SECOND, with_released_stations
 from tests.helpers.simulations import assert_within_caps, simulation_of, watch_air
 from usernode.from_file import build_fed_user_node
 
+pytestmark = pytest.mark.slow
+
 
 def choosing(problem, **settings):
     return simulation_of(problem, **{"delay_ms": 20, "association": "best"} | settings)

@@ -21,6 +21,8 @@ from tests.helpers.simulations import (
     watch_air,
 )
 
+pytestmark = pytest.mark.slow
+
 DELAY_S = 0.02
 ROUGH = {"loss": 0.2, "jitter_ms": 10}
 

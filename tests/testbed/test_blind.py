@@ -29,6 +29,8 @@ from tests.helpers.reference import case, field_case
 from tests.helpers.release import with_released_stations
 from tests.helpers.simulations import assert_reaches_optimum, simulation_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("find", "name"),

@@ -23,6 +23,8 @@ from testbed.judging.monitor import Monitor
 from tests.helpers.commands import cellbeam
 from tests.helpers.simulations import simulation_of
 
+pytestmark = pytest.mark.slow
+
 BLOCK = 10
 
 

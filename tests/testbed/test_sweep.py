@@ -28,6 +28,8 @@ from tests.helpers.commands import command, wait_until
 from tests.helpers.reference import ROOT
 from tests.helpers.saved_arrays import cellbeam_here, samples, succeed
 
+pytestmark = pytest.mark.slow
+
 SCENARIO = '[layout]\nshape = "square"\n[drop]\nusers_per_cell = 2\n'
 SMALL = "sweep", "s.toml", "--vary", "sinr_target_db=-10,20", "--drops", 4, "--out", "t.csv"
 LONG = "sweep", "hex7", "--vary", "sinr_target_db=-10,5", "--drops", 400

@@ -17,6 +17,8 @@ from testbed.studies.report import report_figure
 from tests.helpers.pages import follow
 from tests.helpers.saved_arrays import cellbeam_here, succeed
 
+pytestmark = pytest.mark.slow
+
 OWN = """
 import sys
 import numpy as np

@@ -14,6 +14,8 @@ from distributed import Client
 from tests.helpers.commands import cellbeam, command, wait_until
 from tests.helpers.saved_arrays import cellbeam_here
 
+pytestmark = pytest.mark.slow
+
 SCENARIO = 'positions = "sites.csv"\n[drop]\nusers_per_cell = 3\n'
 SWEEP = "sweep", "s.toml", "--vary", "sinr_target_db=-10,5", "--drops", 400
 LOCAL_ONLY = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"

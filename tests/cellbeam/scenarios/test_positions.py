@@ -126,7 +126,12 @@ def test_base_stations_named_by_numbers_and_capped(positions):
         (CLEAN.replace("200,east", "200,3"), "there is no BS 3; they are numbered from 0 to 2"),
         (CLEAN.replace("west,0,0,,", "west,0,0,,3"), "sinr_target_db: must be empty for a BS"),
         ("x_m,y_m\n1,2", "no base stations"),
-        pytest.param("x_m,y_m\n" + "1,2\n" * (2**20 + 1), "more than 1048576 rows", id="long"),
+        pytest.param(
+            "x_m,y_m\n" + "1,2\n" * (2**20 + 1),
+            "more than 1048576 rows",
+            id="long",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_faults_name_the_file_the_line_and_the_cause(positions, content, cause):
