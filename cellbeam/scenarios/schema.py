@@ -22,6 +22,8 @@ Dbm = Annotated[float, Field(ge=-limits.MAX_LEVEL_DBM, le=limits.MAX_LEVEL_DBM)]
 _OR_NO_CAP = WrapValidator(lambda level, checked: level if level == math.inf else checked(level))
 CapW = Annotated[Watts, _OR_NO_CAP]
 CapDbm = Annotated[Dbm, _OR_NO_CAP]
+_PLACED = "angular", "uncorrelated"  # the models in which positions matter
+
 Group = Annotated[int, Field(ge=-1, lt=limits.MAX_ANTENNAS)]
 RateTarget = Annotated[float, Field(ge=limits.MIN_RATE_BPS_HZ, le=limits.MAX_RATE_BPS_HZ)]
 RateWeight = Annotated[float, Field(ge=0, le=limits.MAX_LEVEL)]
@@ -170,7 +172,8 @@ class ScenarioFile(_Levels):
     @classmethod
     def _iid_needs_no_shape(cls, data: Any) -> Any:
         match data:
-            case {"channel": {"model": "iid"}, "layout": dict(layout)}:
+            # A misspelt model too, so that the error names it and not the shape.
+            case {"channel": {"model": model}, "layout": dict(layout)} if model not in _PLACED:
                 return data | {"layout": {"shape": "hexagonal"} | layout}
         return data
 

@@ -216,6 +216,7 @@ def test_a_problem_file_is_found_beside_the_scenario_and_can_be_overridden(scena
             f"{PAIR}[drop]\nusers_per_cell = 4000\n[channel]\nantennas = 256",
             "users' own matrices would take 7.8 GiB",
         ),
+        (f'[layout]\ncells = 2\n{DROP}[channel]\nmodel = "IID"', "channel.model"),
         (f'problem = "a.npz"\n{PAIR}', "layout: not allowed with problem"),
         ('problem = "absent.npz"', "absent.npz: no such file"),
     ],
