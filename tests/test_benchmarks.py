@@ -4,8 +4,10 @@ from pathlib import Path
 
 import pytest
 
+import cellbeam
 from benchmarks.__main__ import run_all
 from benchmarks.targets import LEDGER_VARIABLE, Row, report
+from tests.helpers.release import RELEASES, released_modules, released_source
 
 BENCHMARK = """
 import sys
@@ -51,3 +53,10 @@ def test_one_benchmark_alone_fails_on_a_miss(monkeypatch, capsys, is_met, code, 
     rows = [Row("bare", "1 s", "", ""), Row("solve", "1 s", "2 s", "2 ×", "3 ×", is_met)]
     assert report({"rows": rows}) == code
     assert capsys.readouterr().out.endswith(f"|\n\n{word:6}  solve: 1 s; 2 × (target: 3 ×)\n")
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_release_that_is_timed_beside_ours_runs_its_own_code(release):
+    (old,) = released_modules("cellbeam", release=release)
+    assert Path(old.solve.__code__.co_filename).is_relative_to(released_source(release))
+    assert old.Problem is not cellbeam.Problem

@@ -67,7 +67,11 @@ def released_modules(*names, release=FIRST):
     sys.path.insert(0, str(released_source(release)))
     todays = take_out()
     try:
-        return [importlib.import_module(name) for name in names]
+        modules = [importlib.import_module(name) for name in names]
+        for module in modules:  # a name that loads on first use would later be today's
+            offered = getattr(module, "__all__", ())
+            vars(module).update({name: getattr(module, name) for name in offered})
+        return modules
     finally:
         del sys.path[0]
         take_out()
