@@ -66,11 +66,15 @@ def _report_numbers(bs: int, count: int, columns: bytes, values: bytes) -> Repor
 
 
 def unpack_table(packed: bytes | None, user_count: int, sources: Sequence[int] | None) -> Floats:
-    """`[users, sources]`, in watts. Raises ValueError."""
-    shape = user_count, len(sources or ())
-    if len(packed or b"") != 8 * shape[0] * shape[1]:
+    """`[users, sources]`, in watts, and read-only. Raises ValueError."""
+    return _table(packed or b"", (user_count, len(sources or ())))
+
+
+@lru_cache(maxsize=256)  # a table is checked when made, when relayed and when used
+def _table(packed: bytes, shape: tuple[int, int]) -> Floats:
+    if len(packed) != 8 * shape[0] * shape[1]:
         raise ValueError("the table must have an entry for each user and source")
-    table = np.frombuffer(packed or b"", "<f8")
+    table = np.frombuffer(packed, "<f8")
     if table.size and not 0 <= table.min() <= table.max() <= MAX_VALUE:
         raise ValueError(f"the table must lie between 0 and {MAX_VALUE:g}")
     return table.reshape(shape)

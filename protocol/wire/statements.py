@@ -99,7 +99,9 @@ class CellStatement(CachingWire):
         reals = np.frombuffer(self.values, "<f8")
         if not (np.abs(reals) <= MAX_VALUE).all() or (reals[4 * count :] < 0).any():
             raise ValueError(f"values must be at most {MAX_VALUE:g}, and duals and gains positive")
-        if len(self.others or b"") % 40 or not (np.abs(self.other_rows) <= MAX_VALUE).all():
+        if not self.others:
+            return self
+        if len(self.others) % 40 or not (np.abs(self.other_rows) <= MAX_VALUE).all():
             raise ValueError(f"others must hold rows of 5 values, of at most {MAX_VALUE:g}")
         if not np.isin(self.other_rows[:, 0], np.arange(count, width)).all():
             raise ValueError("each row of others must start with the column of another BS's user")

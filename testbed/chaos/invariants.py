@@ -70,6 +70,7 @@ class Honesty:
         self._ended_s: dict[tuple[str, object], float] = {}
         self._checked: Assessment | None = None
         self._claimed: dict[str, object] = {}
+        self._refuted: tuple[Problem | None, bytes] = None, b""  # a truth, and whom it cannot serve
 
     def note_start(self, host: Host, name: str) -> None:
         """A BS may report that it serves nobody before its first transmission says so."""
@@ -97,8 +98,10 @@ class Honesty:
     def check_verdict(self, monitor: Monitor, now_s: float) -> None:
         assessment, settings = monitor.assessment, monitor.settings
         if assessment.result.status == "infeasible" and assessment is not self._checked:
-            self._checked = assessment
-            check_infeasible(assessment, admit=settings.admit)
+            self._checked, claim = assessment, assessment.result.admitted.tobytes()
+            if self._refuted[0] is not assessment.truth or self._refuted[1] != claim:
+                check_infeasible(assessment, admit=settings.admit)
+                self._refuted = assessment.truth, claim
         if assessment.result.status != "optimal":
             return
         if monitor.is_current and (twins := monitor.known_twins()):
