@@ -107,4 +107,14 @@ class Script:
             self._write(f"{name} {text}")
 
     def _write(self, text):
-        self.lines.append(f"{int(self.simulation.now_s / DELAY_S + 0.25):3} {text}")
+        """Within a delay the nodes go by name, since rounding decides which of them acts first."""
+        line, place = f"{int(self.simulation.now_s / DELAY_S + 0.25):3} {text}", len(self.lines)
+        while place and _goes_before(line, self.lines[place - 1]):
+            place -= 1
+        self.lines.insert(place, line)
+
+
+def _goes_before(line, earlier):
+    """The script's own lines, which start with `>`, keep their places."""
+    (delay, who), (earlier_delay, earlier_who) = line.split()[:2], earlier.split()[:2]
+    return delay == earlier_delay and ">" not in (who, earlier_who) and who < earlier_who
