@@ -128,7 +128,8 @@ def nearest_in_span(vectors: Complexes, allowed: Mask, near: Complexes) -> Compl
 
 
 def unit(vectors: Complexes) -> Complexes:
-    normalised: Complexes = vectors / np.sqrt(np.vecdot(vectors, vectors).real)[..., None]
+    lengths = np.sqrt(np.vecdot(vectors, vectors).real)[..., None]
+    normalised: Complexes = vectors * (1 / lengths)  # a complex division takes three times as long
     return normalised
 
 
