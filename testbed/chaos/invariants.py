@@ -10,8 +10,12 @@ import numpy as np
 from cellbeam.arrays import Complexes, to_db
 from cellbeam.constraints import Constraint
 from cellbeam.problem import Problem
+from cellbeam.result import Result
 from cellbeam.scenarios.settings import Settings
+from cellbeam.solver import answers, association
 from cellbeam.solver.central import solve
+from cellbeam.solver.newton import Conflict
+from cellbeam.solver.progress import silent
 from protocol.node import Effects, Node
 from protocol.peers import bs_index
 from protocol.wire.messages import BsTelemetry, Emission, Packet, Slot, Transmission, slot_of
@@ -22,6 +26,7 @@ from testbed.judging.monitor import Monitor
 from testbed.runners.simulator import Host
 
 _NOTHING = (), (), b""  # the `_state` of a BS that serves nobody
+_TOL = 1e-8
 
 
 class Violation(Exception):
@@ -155,10 +160,14 @@ def _association(truth: Problem) -> Literal["given", "best"]:
 def check_infeasible(assessment: Assessment, *, admit: bool) -> None:
     """Checks an `infeasible` by trying to serve those users on the true channels."""
     truth = assessment.truth.with_users(assessment.result.admitted)
-    if solve(truth, admit=admit, conflict=False, association=_association(truth)).status in (
-        "optimal",
-        "feasible",
-    ):
+    found: Result | Conflict
+    if admit:
+        found = solve(truth, admit=True, conflict=False, association=_association(truth))
+    elif truth.is_open:  # `solve` would go on to the margin, which takes far longer
+        found = association.least_power(truth, _TOL, silent)[0]
+    else:
+        found = answers.optimum(truth, _TOL)
+    if isinstance(found, Result) and found.status in ("optimal", "feasible"):
         raise Violation("the monitor says infeasible of targets that can be met")
 
 
