@@ -9,6 +9,7 @@ import numpy as np
 from cellbeam.arrays import Complexes
 from cellbeam.errors import InputError
 from cellbeam.maths.links import Links
+from cellbeam.scenarios.antenna_errors import with_antenna_errors
 from cellbeam.scenarios.settings import Settings
 from cellbeam.scenarios.timeline import Timeline
 from protocol.delivery.link import Link
@@ -91,7 +92,7 @@ class UserNode(Node):
         self._radio = radio or emulated(users, script, settings, seed)
         self.fed = self._radio if isinstance(self._radio, FedRadio) else None
         self._expectation = Expectation(self._radio, self.users, script.problem, settings)
-        self._protection = Protection(script.problem)
+        self._protection = Protection(script.problem, with_antenna_errors(script.problem, settings))
         self._air: dict[int, Transmission] = {}  # the last from each BS
         # Links expand factors for these, but a blind monitor needs the very bytes that they hold.
         self._older: set[int] = set()
@@ -182,6 +183,10 @@ class UserNode(Node):
         if (bs in self._older) != (transmission.version < FACTORS_VERSION):
             self._older ^= {bs}
             self._reported = None
+        if self._protection.limits:
+            air = {bs: sent for bs, sent in self._air.items() if self._radio.hears(bs)}
+            if self._protection.measure(air):
+                self._reported = None
 
     def _on_news(self, link: Link, news: Sequence[Message]) -> None:
         for order in (message for message in news if isinstance(message, Handover)):
