@@ -26,8 +26,8 @@ from protocol.wire.gain_report import CALM_HOPS, GainReport
 class ReportWriter:
     """Keeps the parts that cost time to work out, since each changes at its own times."""
 
-    def __init__(self, bs: int, cap_w: float | None) -> None:
-        self._bs, self._cap_w = bs, cap_w
+    def __init__(self, bs: int, cap_w: float | None, is_implied: bool) -> None:
+        self._bs, self._cap_w, self._is_implied = bs, cap_w, is_implied
         self._has_sources = self._is_beside_older = False
         self._aims = 1.0, 1.0  # the share of its own limits that it may plan for, and of shared
         self._model: dict[str, Any] = {}
@@ -49,6 +49,7 @@ class ReportWriter:
             lone_w=min(math.fsum(own.lone_power_w.tolist()), MAX_VALUE),
             price=float(dual.prices[0]),
             limits=kept.stated(dual.beams, dual.prices[1:], aims),
+            implied=self._is_implied or None,
             pinned=tuple(user for user, yes in zip(own.ids, pinned, strict=True) if yes) or None,
             asks=checksum([*sorted(own.attached.items()), *kept.bounds_w.tolist()]),
             channels=own.version,

@@ -72,10 +72,11 @@ class BaseStation(Node):
         # that bound to bind, and otherwise its price would hide theirs.
         kept, self._cap_w = self.csi.own.kept, max_power_w
         implied_w = implied_cap_w(kept.forms.diagonals, kept.bounds_w)
-        implied_w *= 1.0 if settings.objective == "max-min" else 1.01
-        max_power_w = implied_w if implied_w < (max_power_w or math.inf) else max_power_w
+        implied_w *= 1.0 if (is_max_min := settings.objective == "max-min") else 1.01
+        is_implied = implied_w < (max_power_w or math.inf)
+        max_power_w = implied_w if is_implied else max_power_w
         self.dual = DualThread(index, settings, self.csi.own)
-        self.rounds = Rounds(index, settings, max_power_w)
+        self.rounds = Rounds(index, settings, max_power_w, is_implied and not is_max_min)
         self.served = update_beams(settings.algorithm, self.dual, self.rounds.aim)
         cap_w, slew = max_power_w or math.inf, settings.max_slew_db_per_s
         slew = slew or (_RADIO_SLEW_DB_PER_S if has_radio else None)

@@ -24,8 +24,8 @@ from protocol.wire.gain_report import MAX_REPORT_USERS
 
 
 class Rounds:
-    def __init__(self, bs: int, settings: Settings, cap_w: float | None) -> None:
-        self._settings, self._writer = settings, ReportWriter(bs, cap_w)
+    def __init__(self, bs: int, settings: Settings, cap_w: float | None, is_implied: bool) -> None:
+        self._settings, self._writer = settings, ReportWriter(bs, cap_w, is_implied)
         self.shares_reports = settings.algorithm == "fast" and settings.lookahead
         self.state, self.aim, self.statement = State(), Aim(), Statement()
         self.effects: Effects | None = None

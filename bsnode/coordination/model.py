@@ -84,7 +84,9 @@ class Model:
 
 def _limits(reports: Sequence[GainReport], counts: list[int]) -> tuple[Constraints, Indices]:
     owners, stations = np.repeat(np.arange(len(reports)), counts), [report.bs for report in reports]
-    caps = Constraints.caps(owners, np.array([report.cap_w or np.inf for report in reports]))
+    caps_w = np.array([report.cap_w or np.inf for report in reports])
+    implied = tuple(at for at, report in enumerate(reports) if report.implied)
+    caps = Constraints.caps(owners, caps_w, implied)
     stated = {at: report.limits.numbers for at, report in enumerate(reports) if report.limits}
     if not stated:
         return caps, np.array(stations)

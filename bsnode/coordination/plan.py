@@ -110,7 +110,7 @@ def _whole_plan(state: State, news: News) -> Plan:
     if is_limited:
         said = zip(model.turnings, model.reports, strict=True)
         if whole := [turning for turning, report in said if report.share is not None]:
-            prices = agreeing.mean_prices(len(prices), whole)
+            prices = agreeing.mean_prices(len(prices), whole, most)
     prices = agreeing.normalised(limits, prices, most, ratios_only=news.is_max_min and is_limited)
     point, is_spent, caps_bind = solve(prices)
     is_agreed = all(report.roster == state.membership for report in model.reports)

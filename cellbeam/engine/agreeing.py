@@ -42,22 +42,27 @@ def is_at(price: float, most: float) -> bool:
     return bool(price >= most * (1 - 1e-9))
 
 
-def mean_prices(count: int, turnings: Sequence[Turning]) -> Floats:
-    """The geometric mean of the prices that these beams were made for."""
+def mean_prices(count: int, turnings: Sequence[Turning], most: float) -> Floats:
+    """The geometric mean of the prices that these beams were made for.
+
+    If all had a price at the ceiling, so has the mean, though they differ on which one that is.
+    """
     logs = np.zeros(count)
     for each in turnings:
-        logs[each.rows] += each.logs
-    return np.exp(logs / len(turnings))
+        logs[each.rows] += each.logs / len(turnings)
+    if logs.any() and all(is_at(math.exp(each.logs.max(initial=0)), most) for each in turnings):
+        logs[logs > 0] += math.log(most) - logs.max()
+    return np.exp(logs)
 
 
 def normalised(limits: Constraints, prices: Floats, most: float, *, ratios_only: bool) -> Floats:
     """Only ratios matter, once every BS is priced or the limits are spent."""
     is_finite, offsets = np.isfinite(limits.bounds_w), limits.offsets
-    prices = np.where(is_finite, prices, 1.0)
+    prices = np.where(limits.can_bind, prices, 1.0)
     if is_finite.all():
         prices = (prices - offsets) / prices[offsets == 0].min() + offsets
     if prices.max() > most or (ratios_only and not is_finite.all()):
-        lifted = is_finite & ((prices > 1) | (prices.max() == 1))
+        lifted = limits.can_bind & ((prices > 1) | (prices.max() == 1))
         prices = np.where(lifted, prices * (most / prices.max()), 1.0)
     return np.where(prices < 1 + 1e-12, 1.0, prices)
 
@@ -73,7 +78,8 @@ def near_limits(limits: Constraints, point: Point, prices: Floats, reach: float)
     """Those whose price is above 1, or would be at `reach` times their use."""
     if np.isinf(limits.bounds_w).all():
         return np.empty(0, dtype=np.intp)
-    return np.flatnonzero((prices > 1) | (reach * limits.use_w(point.power_w) > limits.bounds_w))
+    is_near = reach * limits.use_w(point.power_w) > limits.bounds_w
+    return np.flatnonzero((prices > 1) | (is_near & limits.can_bind))
 
 
 def stepped(
@@ -95,7 +101,7 @@ def stepped(
         common = inside * total_w / max(total_w, charge_w)
         inside = common if aim.is_common else aim.tol / 2 / prices
         aims_w = aims_w * (1 - inside)
-    free = np.flatnonzero(dear | (use_w > aims_w))
+    free = np.flatnonzero(dear | ((use_w > aims_w) & limits.can_bind))
     # Where only ratios matter, the dearest holds still.
     is_held = aim.ratios_only and (dear.all() or is_at(prices.max(), aim.most_price))
     held = [int(prices.argmax())] * bool(is_held)
@@ -116,6 +122,9 @@ def stepped(
     # Beside the next dearest, that one moves too. Two that took turns would never be seen to swing.
     steps = np.append(step, [-step[prices[free].argmax()]] * len(held))
     shares, _ = damping.after(steps, aim.most_share)
-    logs[free] += np.where(step == -logs[free], step, np.clip(shares[: len(free)] * step, *box))
+    # A damped step would only ever approach the floor or the ceiling.
+    is_end = np.isclose(step, -logs[free], 1e-12, 0) | np.isclose(step, highest, 1e-12, 0)
+    is_end &= (step < 0) | (not aim.ratios_only)
+    logs[free] += np.where(is_end, step, np.clip(shares[: len(free)] * step, *box))
     pairs = zip(shares.tolist(), steps.tolist(), strict=True)
     return np.exp(logs), {**dampings, **dict(zip(moving, pairs, strict=True))}

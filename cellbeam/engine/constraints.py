@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from cellbeam.arrays import Floats, Indices
+from cellbeam.arrays import Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -22,17 +22,26 @@ class Constraints:
     users: Indices  # its beam,
     loads: Floats  # and what a watt on that beam adds to that limit's use
     offsets: Floats  # [L]: of each price, the part that is not charged
+    # Caps that follow from other limits. A price on both would have no one best value.
+    implied: tuple[int, ...] = ()
 
     @classmethod
-    def caps(cls, serving_bs: Indices, caps_w: Floats) -> Self:
-        count = len(serving_bs)
-        return cls(caps_w, serving_bs, np.arange(count), np.ones(count), np.zeros(len(caps_w)))
+    def caps(cls, serving_bs: Indices, caps_w: Floats, implied: tuple[int, ...] = ()) -> Self:
+        users, loads = np.arange(len(serving_bs)), np.ones(len(serving_bs))
+        return cls(caps_w, serving_bs, users, loads, np.zeros(len(caps_w)), implied)
+
+    @property
+    def can_bind(self) -> Mask:
+        """`[L]`: those that may have a price above 1."""
+        can_bind = np.isfinite(self.bounds_w)
+        can_bind[list(self.implied)] = False
+        return can_bind
 
     def and_also(self, bounds_w: Floats, rows: Indices, users: Indices, loads: Floats) -> Self:
         """With further limits after these. Their `rows` count from 0."""
         more = bounds_w, rows + len(self.bounds_w), users, loads, np.ones(len(bounds_w))
         own = self.bounds_w, self.rows, self.users, self.loads, self.offsets
-        joined: list[Any] = [*map(np.append, own, more)]
+        joined: list[Any] = [*map(np.append, own, more), self.implied]
         return type(self)(*joined) if len(bounds_w) else self
 
     def costs(self, prices: Floats) -> Floats:

@@ -121,6 +121,7 @@ class GainReport(Wire):
     has_older_users: bool | None = None  # whose demands name no sources
     short: bool | None = None  # its users demand more than its cap
     limits: Loads | None = None
+    implied: bool | None = None  # its cap only follows from those, and takes no price
     pricing: Pricing | None = None
 
     # Where BSs choose who serves whom. A cost is the dual that a user needs, over its target.

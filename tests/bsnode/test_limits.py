@@ -5,13 +5,15 @@ import tomllib
 import numpy as np
 import pytest
 
+from benchmarks.networks import hexagonal_drop
 from cellbeam import Problem, load, solve
 from cellbeam.files.problems import write_npz
 from cellbeam.problem import derived
+from cellbeam.scenarios.antenna_errors import with_antenna_errors
 from tests.helpers.commands import cellbeam, cellbeam_json, strict_json
 from tests.helpers.deployed import Deployed, free_base_port
 from tests.helpers.release import SECOND, with_released_stations
-from tests.helpers.simulations import simulation_of, watch_air
+from tests.helpers.simulations import simulation_of, stations, watch_air
 
 
 def sent(problem, beams, power_w):
@@ -183,3 +185,45 @@ def test_a_receivers_limit_goes_when_its_host_is_forgotten():
     simulation.run_until(simulation.now_s + 4)
     result = simulation.monitor.assessment.result
     assert result.status == "not_converged" and not result.limits
+
+
+def overloaded_beside_an_uncapped_bs(seed):
+    """Two antennas of a line array carry equal power, so their prices tie at the ceiling."""
+    free = hexagonal_drop(seed, 3, 2, 2, -8).problem
+    best = solve(free)
+    antenna_w = sent(free, best.beams, best.power_w)[:, 0, 0].real
+    caps_w = antenna_w * [0.5, np.inf, 0.5]
+    return Problem(free.R, free.serving_bs, -8, free.noise_w, max_antenna_power_w=caps_w)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_overload_of_antennas_comes_to_rest_beside_an_uncapped_bs(seed):
+    problem = overloaded_beside_an_uncapped_bs(seed)
+    simulation = simulation_of(problem, delay_ms=20, jitter_ms=10, loss=0.2, power_period_s=0.01)
+    simulation.run(0.0)
+
+    def rests():
+        said = simulation.monitor.telemetry
+        return all(
+            said[bs.name].settled and said[bs.name].overloaded for bs in stations(simulation)
+        )
+
+    simulation.run_until(0.1)
+    assert simulation.run_until(12, rests)
+    for bs in stations(simulation):
+        assert bs.dual.prices[0] == 1  # that of the cap which its antennas' caps imply
+        assert bs.rounds.aim.share == pytest.approx(
+            10 ** (solve(problem).target_margin_db / 10), rel=0.01
+        )
+
+
+@pytest.mark.parametrize("blind", [False, True])
+def test_a_receiver_is_protected_through_antenna_errors_that_no_matrix_shows(blind):
+    problem = limited(("protected",))
+    errors = {"gain_error_db": 1, "phase_error_deg": 15, "antenna_seed": 4}
+    simulation = simulation_of(problem, delay_ms=20, blind=blind, **errors)
+    result, truth = simulation.run(10).result, with_antenna_errors(problem, simulation.settings)
+    assert result.status == "feasible"
+    assert_receiver_protected(result, truth)
+    with pytest.raises(AssertionError):  # the design for the reported matrices would not do
+        assert_receiver_protected(solve(problem), truth)
