@@ -68,15 +68,15 @@ class BaseStation(Node):
         self.csi = CsiThread(
             index, antennas, peers, coordinates, first_revision % 2**31, constraints
         )
-        # Limits that bound its whole power let an overload be proven sooner. Only max-min needs
-        # that bound to bind, and otherwise its price would hide theirs.
+        # Limits that bound its whole power let an overload be proven sooner. Max-min has nothing
+        # to prove sooner, and its prices would wander between that bound and those limits.
         kept, self._cap_w = self.csi.own.kept, max_power_w
         implied_w = implied_cap_w(kept.forms.diagonals, kept.bounds_w)
-        implied_w *= 1.0 if (is_max_min := settings.objective == "max-min") else 1.01
         is_implied = implied_w < (max_power_w or math.inf)
         max_power_w = implied_w if is_implied else max_power_w
+        modelled_w = None if is_implied and settings.objective == "max-min" else max_power_w
         self.dual = DualThread(index, settings, self.csi.own)
-        self.rounds = Rounds(index, settings, max_power_w, is_implied and not is_max_min)
+        self.rounds = Rounds(index, settings, modelled_w, is_implied)
         self.served = update_beams(settings.algorithm, self.dual, self.rounds.aim)
         cap_w, slew = max_power_w or math.inf, settings.max_slew_db_per_s
         slew = slew or (_RADIO_SLEW_DB_PER_S if has_radio else None)

@@ -227,3 +227,17 @@ def test_a_receiver_is_protected_through_antenna_errors_that_no_matrix_shows(bli
     assert_receiver_protected(result, truth)
     with pytest.raises(AssertionError):  # the design for the reported matrices would not do
         assert_receiver_protected(solve(problem), truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_max_min_under_antenna_caps_alone_is_proven_despite_loss(seed):
+    free = hexagonal_drop(seed, 4, 2, 4, -8).problem
+    caps_w = np.random.default_rng(seed).uniform(1e-5, 1e-4, 4)
+    problem = Problem(free.R, free.serving_bs, -8, free.noise_w, max_antenna_power_w=caps_w)
+    settings = {"delay_ms": 20, "loss": 0.2, "power_period_s": 0.01, "objective": "max-min"}
+    result, best = (
+        simulation_of(problem, **settings).run(2).result,
+        solve(problem, objective="max-min"),
+    )
+    assert result.status == "optimal"
+    assert result.target_margin_db == pytest.approx(best.target_margin_db, abs=0.01)
