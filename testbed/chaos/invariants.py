@@ -75,7 +75,7 @@ class Honesty:
         self._ended_s: dict[tuple[str, object], float] = {}
         self._checked: Assessment | None = None
         self._claimed: dict[str, object] = {}
-        self._refuted: tuple[Problem | None, bytes] = None, b""  # a truth, and whom it cannot serve
+        self._refuted: object = None
 
     def note_start(self, host: Host, name: str) -> None:
         """A BS may report that it serves nobody before its first transmission says so."""
@@ -103,10 +103,10 @@ class Honesty:
     def check_verdict(self, monitor: Monitor, now_s: float) -> None:
         assessment, settings = monitor.assessment, monitor.settings
         if assessment.result.status == "infeasible" and assessment is not self._checked:
-            self._checked, claim = assessment, assessment.result.admitted.tobytes()
-            if self._refuted[0] is not assessment.truth or self._refuted[1] != claim:
+            self._checked = assessment
+            if (question := _question(assessment)) != self._refuted:
                 check_infeasible(assessment, admit=settings.admit)
-                self._refuted = assessment.truth, claim
+                self._refuted = question
         if assessment.result.status != "optimal":
             return
         if monitor.is_current and (twins := monitor.known_twins()):
@@ -151,6 +151,13 @@ def _use_w(limit: Constraint, bs: int, sent: Complexes) -> float:
 
 def _state(emission: Emission) -> object:
     return emission.users, emission.power_w, emission.beams
+
+
+def _question(assessment: Assessment) -> object:
+    """All that can change in a run and bears on whether its targets can be met."""
+    truth = assessment.truth
+    arrays = assessment.result.admitted, truth.sinr_target_db, truth.serving_bs, truth.allowed_bs
+    return truth.links, len(truth.constraints), [a if a is None else a.tolist() for a in arrays]
 
 
 def _association(truth: Problem) -> Literal["given", "best"]:
