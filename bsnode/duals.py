@@ -121,13 +121,15 @@ class DualThread:
         """`[K]`: the duals that these beams call for, with no ceiling."""
         return self.cell.targets * self.costs(self.beams)
 
-    def costs(self, beams: Complexes, places: Indices | None = None) -> Floats:
+    def costs(
+        self, beams: Complexes, places: Indices | None = None, discount: float = 0.0
+    ) -> Floats:
         """Those over the targets, for any beams to the users at these places, or else its own."""
         gains = self.gains if beams is self.beams else self.links.beam_gains(beams)
         served = np.arange(len(beams)), np.arange(len(beams)) if places is None else places
         weighted = gains * self.weights
         weighted[served] = 0.0
-        paid = self.prices[0] + (self.prices[1:] - 1) @ self.own.kept.forms.loads(beams)
+        paid = self.prices[0] - discount + (self.prices[1:] - 1) @ self.own.kept.forms.loads(beams)
         return np.asarray((paid + weighted.sum(axis=1)) / np.maximum(gains[served], SMALLEST_GAIN))
 
     def curvature(self, moves: Floats, keys: Indices, prices: Floats, power_w: Floats) -> Floats:

@@ -5,12 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from bsnode.coordination.plan import Plan
 from bsnode.coordination.states import Moves
 from bsnode.coordination.view import View
 from bsnode.duals import DualThread
 from cellbeam.arrays import Floats
 from cellbeam.maths import pencil
 from protocol.wire.fields import MAX_VALUE
+
+# In an overload only the ratios of prices count, and the least is 1 even if its cap binds. So a
+# BS with no users, which is in no model, must offer its watts for far less.
+_IDLE_PRICE = 1e-6
 
 
 class Offers:
@@ -24,10 +29,11 @@ class Offers:
         """The fields of its report."""
         return self._fields if dual.own.ids == self._users else self._fields | {"costs": None}
 
-    def update(self, dual: DualThread, view: View, moves: Moves, now_s: float) -> None:
-        asked = _asked(dual, view)
+    def update(self, dual: DualThread, view: View, plan: Plan, moves: Moves, now_s: float) -> None:
+        asked, is_wanted = _asked(dual, view), plan.caps_bind and plan.share < 1
+        discount = 1 - _IDLE_PRICE if is_wanted and not dual.own.ids else 0.0
         if not (self._made and self._made[0] is dual.weights and (self._made[1] == asked).all()):
-            self._made = dual.weights, asked, _cheaper(dual, asked)
+            self._made = dual.weights, asked, _cheaper(dual, asked, discount)
         users = dual.users.tolist()
         offers = {
             users[place]: min(max(cost, 1 / MAX_VALUE), MAX_VALUE)
@@ -56,10 +62,12 @@ def _asked(dual: DualThread, view: View) -> Floats:
     return np.where(np.isnan(dual.open_targets_db), 0.0, asked)
 
 
-def _cheaper(dual: DualThread, asked: Floats) -> dict[int, float]:
+def _cheaper(dual: DualThread, asked: Floats, discount: float) -> dict[int, float]:
+    """`discount` is taken off the price of a watt."""
     if not asked.any():
         return {}
-    covariance = dual.cell.covariance(dual.outside, dual.duals)[None]
+    outside = dual.outside - discount * np.eye(len(dual.outside))
+    covariance = dual.cell.covariance(outside, dual.duals)[None]
     # A trace bounds the top eigenvalue, and rules most users out with no eigenproblem.
     whiten = pencil.inverse(pencil.cholesky(covariance))[0]
     at_most = dual.links.beam_gains(whiten.conj()).sum(axis=0)
@@ -67,6 +75,6 @@ def _cheaper(dual: DualThread, asked: Floats) -> dict[int, float]:
     if not places.size:
         return {}
     beams = pencil.top_eigenpairs(covariance, dual.links[places].matrices, slice(1))[1]
-    costs = dual.costs(beams, places)
+    costs = dual.costs(beams, places, discount)
     is_cheaper = costs < asked[places]
     return dict(zip(places[is_cheaper].tolist(), costs[is_cheaper].tolist(), strict=True))

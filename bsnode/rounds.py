@@ -83,7 +83,7 @@ class Rounds:
             self._correct(dual)
         self._aim(dual, view, effects)
         if is_sharing and settings.association == "best":
-            writer.offers.update(dual, view, state.moves, now_s)
+            writer.offers.update(dual, view, plan, state.moves, now_s)
         writer.note_standing(state, effects, news)
         report = (
             writer.report(dual, dual.weights, state.corrections, around) if is_sharing else None

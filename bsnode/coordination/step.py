@@ -49,12 +49,14 @@ def step(before: State, news: News) -> tuple[State, Effects]:
     is_ready = is_calm or (plan.has_beams and change < tuning.NEAR)
     causes = {Cause.READY if is_ready or news.settings.algorithm != "fast" else Cause.UPSET}
     causes |= {Cause.STILL} if is_still else set()
-    if news.settings.association == "best":
+    if is_choosing := news.settings.association == "best":
         is_trying = state.holds_air or any(report.has_candidate for report in view.reports)
         standing = association.Standing(change, is_still or is_late, is_trying)
         state = replace(state, moves=association.step(state.moves, news, plan, standing))
     is_sure = is_late or not (view.is_unsure or state.moves.merit)
     found = admission.evidence(state, news, plan, is_sure and is_calm, is_sure and is_still)
+    if is_choosing and news.settings.admit and not is_still and now_s < state.posed_s + wait_s:
+        found = found._replace(is_overloaded=False, culprits=())  # an offer may be on its way
     if news.settings.admit:
         state, cause = admission.step(state, news, found, causes)
     else:
@@ -63,7 +65,7 @@ def step(before: State, news: News) -> tuple[State, Effects]:
     trials = admission.trials(state, news)
     times_s = [calm_s, still_s, trials.next_s]
     is_busy = state.moved_s == now_s or state.mode is Mode.SEEKING or news.is_held
-    is_handing_over = state.moves.merit or view.own.merit or (view.own.unsure and view.own.offers)
+    is_handing_over = is_choosing and (state.moves.merit or view.own.merit or view.own.unsure)
     if is_busy or is_handing_over or state.phase is not before.phase:
         times_s.append(now_s + news.around.round_s)
     if state.phase.is_sharing and view.channels != state.phase.channels:

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from cellbeam import load, solve
+from cellbeam import Problem, load, solve
 from cellbeam.files.problems import write_npz
 from cellbeam.problem import derived
 from cellbeam.scenarios.timeline import Event
@@ -146,3 +146,27 @@ def test_the_chaos_check_fails_a_user_who_stays_with_two_base_stations():
     check.check(2.9)
     with pytest.raises(Violation, match="user 4"):
         check.check(3.1)
+
+
+@pytest.mark.parametrize("admit", [False, True])
+def test_an_idle_bs_takes_a_user_whom_a_cap_fails_though_it_needs_far_more_power(admit):
+    gains = np.array([1.0, 1e-2]).reshape(2, 1, 1, 1)
+    problem = Problem(gains, [0], 0, 1.0, max_power_w=[0.5, np.inf])
+    result = choosing(problem, admit=admit).run(10).result
+    assert result.status in ("optimal", "feasible") and result.admitted.all()
+    assert result.serving_bs.tolist() == [1]
+    assert result.total_power_w == pytest.approx(100)
+
+
+def test_an_offer_that_is_withdrawn_holds_up_no_verdict():
+    simulation = choosing(swapped())
+    simulation.run(10)
+    station = simulation.hosts["bs0"].node
+    station.rounds._writer.offers.newest_s = simulation.now_s
+    station._dual_pace.wake()
+    simulation.reconnect("bs0", "monitor")
+    assert simulation.run_until(
+        simulation.now_s + 1, lambda: station.rounds.statement.report.unsure
+    )
+    simulation.run_until(simulation.now_s + 2)
+    assert not station.rounds.statement.report.unsure
