@@ -102,9 +102,10 @@ class ReportWriter:
         is_unsure = news.is_outrun or any(seen.is_averaging for seen in measured)
         has_offered = news.now_s < self.offers.newest_s + news.wait_s  # and waits for an answer
         self._has_sources = hops < CALM_HOPS and not view.is_whole
-        # Nothing cuts the power at a shared limit, so there noise calls for room instead: more
-        # than the two standard errors by which a user's power may stray from the model's.
-        self._aims = 1 - min(max(room, -0.5), 0.5), 1 - min(max(room, 3 * view.error), 0.5)
+        # Nothing cuts the power at a shared limit, so it needs room for all that the powers may
+        # stray from the model's: two standard errors, or its precision, which interference swells.
+        shared_room = max(3 * view.error, min(view.precision / tuning.CALM, tuning.CALM))
+        self._aims = 1 - min(max(room, -0.5), 0.5), 1 - min(shared_room, 0.5)
         keys = view.own.limit_keys
         # An older BS would take a step on the whole network without these limits.
         self._is_beside_older = len(keys) > 1 and any(s.trouble_hops is None for s in view.reports)

@@ -9,6 +9,7 @@ from bsnode.coordination.corrections import Correction
 from bsnode.coordination.news import News
 from bsnode.coordination.plan import Plan, plan_of
 from bsnode.coordination.states import Cause, Mode, Phase, State, transition
+from cellbeam.constraints import is_shared
 from protocol.wire.gain_report import MAX_PHASE
 
 
@@ -71,6 +72,8 @@ def step(before: State, news: News) -> tuple[State, Effects]:
     if state.phase.is_sharing and view.channels != state.phase.channels:
         times_s.append(state.phase.retry_s)
     is_troubled = plan.is_priced or plan.share != 1 or plan.is_spent or news.is_short or is_late
+    # No BS can see that a shared limit is passed, so the model must agree with the air.
+    is_troubled |= not news.is_exact and bool(is_shared(view.own.limit_keys).any())
     return state, Effects(
         plan=plan,
         change=change,
@@ -113,8 +116,11 @@ def _phase(number: int, news: News) -> Phase:
 def _corrected(state: State, news: News, plan: Plan) -> State:
     """Takes in the measurements. Far from any trouble, the closed loop needs no model."""
     view, is_near, change = news.view, news.is_near_trouble, 0.0
+    # A cap's room depends on the error, so to drop that could bring the trouble back.
     held = {
-        u: c for u, c in state.corrections.items() if u in news.targets_db and (is_near or c.size)
+        user: each
+        for user, each in state.corrections.items()
+        if user in news.targets_db and (is_near or each.size or each.error)
     }
     is_short = view.is_short or (plan.share != 1 and not news.is_exact)
     for user, seen in news.measured.items() if is_near or held else ():

@@ -241,3 +241,11 @@ def test_max_min_under_antenna_caps_alone_is_proven_despite_loss(seed):
     )
     assert result.status == "optimal"
     assert result.target_margin_db == pytest.approx(best.target_margin_db, abs=0.01)
+
+
+def test_a_receiver_near_its_bound_is_protected_on_poor_estimates():
+    problem = limited(("protected",), share=1.99)
+    for seed in range(4):
+        result = simulation_of(problem, seed, delay_ms=20, pilots=16, blind=True).run(5).result
+        assert result.status == "feasible"
+        assert_receiver_protected(result, problem)

@@ -122,3 +122,13 @@ def test_the_flag_with_real_processes():
     assert report["status"] == "feasible" and report["sinr_accuracy_db"] < 0.5
     done = cellbeam("simulate", "pair", "--measurement-noise-db", -1)
     assert done.returncode == 2 and "--measurement-noise-db" in done.stderr
+
+
+@pytest.mark.parametrize("excess", [0.002, 0.01])
+def test_a_cap_that_is_passed_by_less_than_the_noise_can_tell_lets_the_network_rest(excess):
+    problem = load("pair").with_targets(0)
+    caps_w = bs_power_w(problem, solve(problem).power_w) * [np.inf, 1 / (1 + excess)]
+    faults = {"measurement_noise_db": 1.2, "measurement_coherence_s": 0.05}
+    simulation = simulation_of(with_caps(problem, caps_w), dual_period_s=0.02, **faults)
+    assert simulation.run(10).result.status == "feasible"
+    assert busiest_frames_per_s(simulation, 3) < 30
