@@ -29,7 +29,9 @@ def routines(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_its_examples_run_with_only_their_own_imports(name, tmp_path, monkeypatch):
+def test_its_examples_run_with_only_their_own_imports(name, tmp_path, monkeypatch, request):
+    if request.config.getoption("--no-processes") and "Network(" in resolve_name(name).__doc__:
+        pytest.skip("it starts a process")  # doctest would take the usual skip for a failure
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("os.geteuid", lambda: 1000, raising=False)  # so no example gets netem
     assert ">>>" in resolve_name(name).__doc__
