@@ -44,18 +44,22 @@ def beside_release(what, ours, theirs):
     with ours.result["path"].open() as new, theirs.result["path"].open() as old:
         gaps = [_gaps(*pair) for pair in zip(*map(csv.DictReader, (new, old)), strict=True)]
     power_gap, margin_gap_db = map(max, zip(*gaps, strict=True))
-    require(power_gap <= 1e-8, f"a power differs from the release's by {power_gap:.1e}")
     times = theirs.time_s / ours.time_s
     ratio = f"{times:.1f} × faster; powers within {power_gap:.0e}, margins {margin_gap_db:.0e} dB"
-    return Row(what, str(ours), f"{SECOND}: {theirs}", ratio, "3 ×", times >= 3)
+    is_met = times >= 3 and power_gap <= 1e-8
+    return Row(what, str(ours), f"{SECOND}: {theirs}", ratio, "3 ×, 1e-8", is_met)
 
 
 def _gaps(new, old):
     if new["status"] != old["status"]:
         require(old["status"] == "feasible" and new["status"] == "optimal", f"{new} was {old}")
+    if new["status"] == "not_converged":  # at the very limit, neither has an answer
+        return 0.0, 0.0
     if new["status"] == "infeasible":
         return 0.0, abs(float(new["target_margin_db"]) - float(old["target_margin_db"]))
-    return abs(float(new["total_power_w"]) / float(old["total_power_w"]) - 1), 0.0
+    gap = abs(float(new["total_power_w"]) / float(old["total_power_w"]) - 1)
+    require(gap <= 1e-8 or old["status"] != "optimal", f"{new} differs from a certified optimum")
+    return gap, 0.0
 
 
 def rows():
