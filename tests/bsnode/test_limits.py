@@ -15,6 +15,8 @@ from tests.helpers.deployed import Deployed, free_base_port
 from tests.helpers.release import SECOND, with_released_stations
 from tests.helpers.simulations import simulation_of, stations, watch_air
 
+pytestmark = pytest.mark.slow
+
 
 def sent(problem, beams, power_w):
     """`[M, N, N]`: each BS's transmit covariance."""

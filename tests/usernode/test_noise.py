@@ -13,6 +13,8 @@ from tests.helpers.reference import field_case
 from tests.helpers.simulations import assert_within_caps, simulation_of, watch_air
 from usernode.averaging import Averager
 
+pytestmark = pytest.mark.slow
+
 
 def corrections(averager, errors):
     """The total correction after each sample."""
