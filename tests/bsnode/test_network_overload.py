@@ -17,6 +17,8 @@ from tests.helpers.simulations import (
     watch_air,
 )
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"delay_ms": 10, "power_period_s": 0.005}
 
 

@@ -17,6 +17,8 @@ from tests.helpers.networks import with_caps
 from tests.helpers.simulations import simulation_of, watch_air
 from usernode.averaging import Averager
 
+pytestmark = pytest.mark.slow
+
 
 def fades(seed, count, readings_in_a_coherence):
     kept = math.exp(-1 / readings_in_a_coherence)
