@@ -90,6 +90,8 @@ def test_the_charts_follow_the_chosen_user_and_station(page_and_expect, tmp_path
     arguments = "run", path, "--blind", "--dashboard-address", "127.0.0.1:0"
     with serving_command(tmp_path / "log", *arguments) as (run, url):
         page.goto(url)
+        # The button reads the state that comes with the status, which the traces can be ahead of.
+        expect(page.locator("#status")).to_have_text("Optimal")
         expect(page.locator("#bs-now")).to_contain_text("10.00 dB below its cap")
         page.click("#fullest")
         expect(page.locator("#bs-now")).to_contain_text("3.01 dB below its cap")
