@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bsnode.coordination import tuning
 from bsnode.coordination.plan import Plan
 from bsnode.coordination.states import Moves
 from bsnode.coordination.view import View
@@ -12,10 +13,6 @@ from bsnode.duals import DualThread
 from cellbeam.arrays import Floats
 from cellbeam.maths import pencil
 from protocol.wire.fields import MAX_VALUE
-
-# In an overload only the ratios of prices count, and the least is 1 even if its cap binds. So a
-# BS with no users, which is in no model, must offer its watts for far less.
-_IDLE_PRICE = 1e-6
 
 
 class Offers:
@@ -31,9 +28,12 @@ class Offers:
 
     def update(self, dual: DualThread, view: View, plan: Plan, moves: Moves, now_s: float) -> None:
         asked, is_wanted = _asked(dual, view), plan.caps_bind and plan.share < 1
-        discount = 1 - _IDLE_PRICE if is_wanted and not dual.own.ids else 0.0
-        if not (self._made and self._made[0] is dual.weights and (self._made[1] == asked).all()):
-            self._made = dual.weights, asked, _cheaper(dual, asked, discount)
+        # In an overload only the ratios of prices count, and the least is 1 even if its cap binds.
+        # So a BS with no users, which is in no model, must offer its watts for far less.
+        discount = 1 - tuning.IDLE_PRICE if is_wanted and not dual.own.ids else 0.0
+        given = np.append(asked, discount)
+        if not (self._made and self._made[0] is dual.weights and (self._made[1] == given).all()):
+            self._made = dual.weights, given, _cheaper(dual, asked, discount)
         users = dual.users.tolist()
         offers = {
             users[place]: min(max(cost, 1 / MAX_VALUE), MAX_VALUE)

@@ -24,6 +24,8 @@ MAX_PRICE = 1e9
 # The most that a price rises in a partial or corrected view. An overloaded network with no caps
 # likewise spends so many times its interference-free power, which gets within 0.3 dB of the limit.
 MAX_RISE = 1e3
+# Of an idle BS's watts in an overload: next to nothing, but its covariance must stay invertible.
+IDLE_PRICE = 1e-6
 # In a partial view, a BS rejects a user at this price. Higher ones overload its neighbours too.
 REJECTING_PRICE = 81.0
 # A corrected model is not refined beyond this, and keeps so many times as much inside each cap.
