@@ -50,7 +50,10 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
         return replace(moves, orders=recalled, merit=_ALONE, acted_s=now_s)
     if moves.orders or moves.recalls:
         return moves
-    if standing.is_still and moves.watched and now_s >= moves.acted_s + news.wait_s:
+    # Prices are slow to settle, and users suffer meanwhile, so proven harm is undone at once.
+    is_short = moves.merit == _ALONE and (news.is_max_min or 2 * plan.best_share < 1)
+    is_harm = is_short and _SHORT - math.log(2 * plan.best_share) > moves.score
+    if moves.watched and (standing.is_still or is_harm) and now_s >= moves.acted_s + news.wait_s:
         return _judged(moves, news, score)
     is_limited = any(report.cap_w or report.limits for report in view.reports)
     is_anyone_moving = any((report.merit or 0.0) >= _AMONG_OTHERS for report in view.reports)

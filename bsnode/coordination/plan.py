@@ -31,6 +31,7 @@ class Plan:
     prices: Floats | None = None
     point: Point | None = None
     share: float = 1.0  # of the targets, that the duals stand for
+    best_share: float = math.inf  # that any beams could reach, if that is proven
     has_beams: bool = False  # that are expected to reach that share
     is_spent: bool = False  # the budget, or a ceiling
     caps_bind: bool = False  # that budget is the price of the caps
@@ -118,7 +119,8 @@ def _whole_plan(state: State, news: News) -> Plan:
     fits = is_agreed and is_on_target
     if fits and is_limited:
         fits = bool((limits.use_w(point.power_w) <= bounds_w * (1 + settings.tol)).all())
-    is_overloaded = is_agreed and is_spent and not news.is_max_min and _is_proven(model, point)
+    best_share = _best_share(model, point) if is_agreed and is_spent else math.inf
+    is_overloaded = best_share < 1 and not news.is_max_min
     is_ready = is_agreed and _is_near(model.duals, point.duals) and (is_on_target or is_spent)
     if is_ready and is_limited:
         aim = Aim(settings.tol, most, tuning.MAX_STEP, is_common=True, ratios_only=caps_bind)
@@ -139,6 +141,7 @@ def _whole_plan(state: State, news: News) -> Plan:
         prices=prices,
         point=point,
         share=share,
+        best_share=best_share,
         has_beams=point.balanced is None or (is_spent and (news.is_max_min or is_sharing)),
         is_spent=is_spent,
         caps_bind=caps_bind,
@@ -220,14 +223,14 @@ def _is_near(stated: Floats, duals: Floats) -> bool:
     return bool(np.abs(stated / duals - 1).max() < tuning.NEAR)
 
 
-def _is_proven(model: Model, point: Point) -> bool:
-    """Whether, with the budget spent, no user could reach its target with any beam.
+def _best_share(model: Model, point: Point) -> float:
+    """With the budget spent, no user could reach more of its target with any beam.
 
     That holds for one set of duals. BSs that found the same share were working from the same.
     """
     best = max(math.inf if s.best_share is None else s.best_share for s in model.reports)
     shares = [report.share or 0.0 for report in model.reports]
-    return max(best, point.share) + max(shares) - min(shares) < 1
+    return max(best, point.share) + max(shares) - min(shares)
 
 
 def _weights(news: News, model: Model, duals: Floats, otherwise: Floats) -> Floats:
