@@ -88,6 +88,13 @@ def test_max_min_does_no_worse_than_as_given(seed):
     assert result.target_margin_db >= solve(problem, objective="max-min").target_margin_db - 0.01
 
 
+def test_a_move_whose_harm_is_proven_is_undone_before_the_prices_settle():
+    """To wait for them takes this network 214 delays, and ends at the same margin."""
+    outcome = choosing(small_network(13, caps_w=1.0), objective="max-min").run(160 * 0.02)
+    assert outcome.result.status == "feasible"
+    assert outcome.result.target_margin_db == pytest.approx(4.26, abs=0.01)
+
+
 def test_with_estimates_and_noise():
     result = choosing(swapped(), pilots=256, measurement_noise_db=1).run(10).result
     assert result.status == "feasible"
