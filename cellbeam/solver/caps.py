@@ -96,7 +96,7 @@ class _Search:
                 not self.cheapest
                 and excess > last_excess / 2  # while it falls fast, a proof is not worth a try
                 and design.prices[finite] @ (point.use_w - self._bounds_w)[finite] > 0
-                and (found := _proof(problem, design))
+                and (found := _proof(problem, point))
             ):
                 self.conflict = Conflict(self.strongest.beams, found[0], self.blame, found[1])
                 return True
@@ -162,13 +162,18 @@ def _cheapest(
     return Priced(uplink, design, point, limits, merit, 1e-12 * point.cost_w)
 
 
-def _proof(problem: Problem, design: Design) -> tuple[Floats, Floats] | None:
+def _proof(problem: Problem, point: Priced) -> tuple[Floats, Floats] | None:
     """Duals and prices that ask more than the limits allow, and leave uncapped BSs no surplus."""
     unlimited = np.isinf(most_power_w(problem))[problem.serving_bs]
+    design, beams = point.design, point.point.beams
     cost_w = design.duals @ problem.noise_w
     prices = (design.prices - least_prices(problem)) / cost_w
     for cut in (1e-2, 1e-4, 1e-7) if unlimited.any() else (0.0,):
-        duals = np.where(unlimited, 1 - cut, 1.0) * design.duals / cost_w
-        if (proof := proof_from(problem, duals, prices[problem.bs_count :])) is not None:
+        # The duals of easier targets leave room at each such BS, which smaller duals alone may not.
+        easier = replace(beams, targets=beams.targets * (1 - cut * unlimited))
+        duals = easier.dual_law.fixed_point(design.duals) if cut else design.duals
+        if duals is None:
+            continue
+        if (proof := proof_from(problem, duals / cost_w, prices[problem.bs_count :])) is not None:
             return proof, prices
     return None

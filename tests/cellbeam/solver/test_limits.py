@@ -7,6 +7,7 @@ import pytest
 
 from cellbeam import Problem, certify, load, solve
 from cellbeam.maths import low_rank
+from testbed.chaos.simulation import chaos_scenario
 from tests.helpers.limited import assert_within_limits, joint, mixed, with_limits
 from tests.helpers.networks import correlations, raised, sinr
 from tests.helpers.reference import shared_file
@@ -64,6 +65,13 @@ def test_max_min_and_the_margin_put_every_antenna_at_its_cap():
     )
     assert [each.use_w for each in fairest.limits] == pytest.approx([4, 4], rel=1e-3)
     assert_within_limits(problem, fairest)
+
+
+def test_a_group_that_is_slightly_too_weak_beside_uncapped_bss_is_proven_to_be():
+    problem = chaos_scenario(8247).problem.with_targets([2.22, 7.77, 5.2, 5.98])
+    assert sdp_cap_share(problem) > 1.05
+    result = solve(problem)
+    assert result.status == verdict(problem, result) == "infeasible"
 
 
 def test_a_protected_receiver_alone_can_set_the_margin():
