@@ -136,6 +136,7 @@ def _corrected(state: State, news: News, plan: Plan) -> State:
             distance += sum(abs(w - then_w.get(bs, 0.0)) for bs, w in now_w.items()) / seen.heard_w
         # One within its error is no news, unless users are short of power for it.
         is_news = distance > max(plan.quiet, 0.0 if is_short else 2 * seen.error)
+        is_news |= bool(older.size) and not newer.size  # or it would doubt true matrices for ever
         if is_due and (is_news or abs(seen.error - older.error) > max(seen.error, older.error) / 3):
             held[user], change = newer, max(change, distance, plan.quiet)
     moved_s = news.now_s if change else state.moved_s

@@ -177,3 +177,8 @@ def claiming_infeasible(assess):
         return replace(assessment, result=replace(assessment.result, status="infeasible"))
 
     return wrongly
+
+
+def test_a_correction_that_true_matrices_no_longer_need_is_dropped():
+    """Even a tiny one would leave the network `overloaded`, where there is a proof."""
+    assert failure_of(8247) is None
