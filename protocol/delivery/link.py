@@ -37,6 +37,7 @@ class Link:
         self._earlier_sessions: deque[int] = deque(maxlen=_REMEMBERED_SESSIONS)  # of the peer
         self._session, self._peer_session = self._new_session(), 0
         self._seq = self._seq_at_adoption = 0
+        self._least_peer_seq = 0  # below it are stragglers from before a twin came and went
         self._arrival: tuple[int, int, float] | None = None  # session, seq, its clock minus ours
         self._acks: deque[int] = deque(maxlen=256)
         self._unsent_ack_count = 0
@@ -85,6 +86,8 @@ class Link:
                 self.reconnected()  # the peer drops what we send until we echo it
         if packet.session != self._peer_session and not self._change_session(packet, echo, now_s):
             return None
+        if packet.seq < self._least_peer_seq:
+            return None
         self.heard_s = now_s
         self.outbox.send_factors(packet.version >= FACTORS_VERSION)
         self.own_twin_until_s = now_s + self._settings.silence_s if packet.twin else -math.inf
@@ -132,7 +135,7 @@ class Link:
         if self._peer_session and not self._outlives_adoption(echo):
             self.due_s = self._speak_s = -math.inf  # give it something to echo
             return False
-        if packet.session in self._earlier_sessions:
+        if is_return := packet.session in self._earlier_sessions:
             # It was replaced, and yet it lives. Changing over at each packet would serve neither.
             if now_s < self.heard_s + self._settings.silence_s:
                 self.peer_twin_until_s = now_s + self._settings.silence_s
@@ -142,6 +145,7 @@ class Link:
             if packet.version < (1, 1):  # it resends its values only to a new session
                 self.forget()
         self._adopt(packet.session)
+        self._least_peer_seq = packet.seq if is_return else 0
         return True
 
     def _outlives_adoption(self, echo: Echo | None) -> bool:

@@ -182,3 +182,7 @@ def claiming_infeasible(assess):
 def test_a_correction_that_true_matrices_no_longer_need_is_dropped():
     """Even a tiny one would leave the network `overloaded`, where there is a proof."""
     assert failure_of(8247) is None
+
+
+def test_a_straggler_from_before_a_twin_came_and_went_is_dropped():
+    assert failure_of(1964) is None
