@@ -40,6 +40,7 @@ class Standing(NamedTuple):
 def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     view, now_s, here = news.view, news.now_s, news.targets_db
     is_waiting = now_s < moves.acted_s + tuning.STILL_ROUNDS * news.wait_s
+    has_lapsed = bool(moves.orders) and not is_waiting
     moves = replace(
         moves,
         orders={u: bs for u, bs in moves.orders.items() if u in here and is_waiting},
@@ -48,7 +49,8 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     offers, score = _offers(news, plan, standing.change), _score(news, plan)
     if recalled := {offer.user: offer.bs for offer in offers if not offer.ratio}:
         return replace(moves, orders=recalled, merit=_ALONE, acted_s=now_s)
-    if moves.orders or moves.recalls:
+    # An order that was not obeyed is withdrawn first, since the same one again would be no news.
+    if moves.orders or moves.recalls or has_lapsed:
         return moves
     # Prices are slow to settle, and users suffer meanwhile, so proven harm is undone at once.
     is_short = moves.merit == _ALONE and (news.is_max_min or 2 * plan.best_share < 1)

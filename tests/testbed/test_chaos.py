@@ -186,3 +186,7 @@ def test_a_correction_that_true_matrices_no_longer_need_is_dropped():
 
 def test_a_straggler_from_before_a_twin_came_and_went_is_dropped():
     assert failure_of(1964) is None
+
+
+def test_a_handover_that_was_not_obeyed_is_ordered_afresh():
+    assert failure_of(2715) is None
