@@ -188,5 +188,6 @@ def test_a_straggler_from_before_a_twin_came_and_went_is_dropped():
     assert failure_of(1964) is None
 
 
-def test_a_handover_that_was_not_obeyed_is_ordered_afresh():
-    assert failure_of(2715) is None
+@pytest.mark.parametrize("seed", [2715, 5061], ids=["while all are served", "in an overload"])
+def test_a_handover_that_was_not_obeyed_is_ordered_afresh(seed):
+    assert failure_of(seed) is None
