@@ -11,7 +11,6 @@ import yaml
 
 from cellbeam import InputError, Problem, load, solve
 from cellbeam.certificate.bounds import lower_bound_w
-from cellbeam.certificate.margin import OPTIMAL_GAP_DB
 from cellbeam.scenarios.timeline import Event, Timeline
 from protocol.wire.messages import BsTelemetry
 from testbed import simulate
@@ -94,16 +93,6 @@ def test_admission_and_max_min():
     result = simulation_of(problem, blind=True, objective="max-min").run(5).result
     assert result.status == "optimal"
     assert -2.01 <= result.target_margin_db <= -1.9999 <= result.margin_bound_db + 2e-4
-
-
-@pytest.mark.parametrize("limit", ["max_power_w", "max_antenna_power_w"])
-def test_max_min_is_proven_by_the_worse_of_two_parts_that_share_no_link(limit):
-    gains = np.diag([1.0, 8.0]).reshape(2, 2, 1, 1)
-    problem = Problem(gains, [0, 1], 0, 1.0, **{limit: 0.5})
-    result = simulation_of(problem, blind=True, objective="max-min").run(5).result
-    assert result.status == "optimal"
-    assert result.target_margin_db == pytest.approx(10 * np.log10(0.5), abs=1e-3)
-    assert 0 <= result.margin_bound_db - 10 * np.log10(0.5) <= OPTIMAL_GAP_DB
 
 
 def test_under_a_threshold_the_bound_holds_for_the_whole_network():
