@@ -1,9 +1,14 @@
 """Ties a node of `cellbeam run` to its launcher, which holds the other end of standard input."""
 
+import ctypes
 import os
+import signal
+import sys
 from concurrent.futures import Future
 from contextlib import suppress
 from threading import Thread
+
+_PR_SET_PDEATHSIG = 1
 
 
 def follow_launcher() -> Future[None]:
@@ -22,4 +27,8 @@ def follow_launcher() -> Future[None]:
         os._exit(0)
 
     Thread(target=watch, daemon=True).start()
+    if sys.platform == "linux":
+        # A suspended node sees nothing. The kernel wakes an orphaned group only if all its threads
+        # have stopped by then, and if whoever adopts it is in another session.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGCONT))
     return told_to_start

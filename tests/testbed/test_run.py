@@ -130,6 +130,20 @@ def test_a_suspended_node_does_not_outlive_the_launcher(tmp_path):
         assert_all_end(nodes)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere only an orphaned group is woken")
+def test_a_suspended_node_ends_with_its_launcher_though_its_group_is_not_orphaned():
+    node = "import signal; from protocol.runtime.lifeline import *; follow_launcher()\n"
+    node += "signal.raise_signal(signal.SIGSTOP); signal.pause()"
+    spawn = "import subprocess, sys; subprocess.Popen(sys.argv[1:], stdin=subprocess.PIPE).wait()"
+    with subprocess.Popen([sys.executable, "-c", spawn, sys.executable, "-c", node]) as launcher:
+        try:
+            (child,) = wait_until(psutil.Process(launcher.pid).children)
+            wait_until(lambda: child.status() == psutil.STATUS_STOPPED)
+        finally:
+            launcher.kill()
+    assert_all_end([child])
+
+
 def test_a_node_whose_loop_is_stuck_ends_with_its_input():
     stuck = "from protocol.runtime.lifeline import *; follow_launcher()\nwhile True: pass"
     assert subprocess.run([sys.executable, "-c", stuck], input=b"\n", timeout=60).returncode == 0
