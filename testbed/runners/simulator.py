@@ -25,6 +25,7 @@ from usernode.node import UserNode
 
 AIR_S = 0.0005
 DEFAULT_TIMEOUT_S = 60.0  # after the last event
+_BATCH_S_PER_100_NODES = 1e-4
 _ARRIVAL, _TICK = 0, 1  # frames that arrive together are all taken before the node works
 
 
@@ -36,6 +37,7 @@ class Host:
     node: Node | None = None  # None while it is down
     clock_offset_s: float = 0.0
     clock_rate: float = 1.0
+    batch_s: float = 0.0  # for which it gathers frames before it works
     clock_s: float = -math.inf
     tick_s: float = math.inf
     tick_clock_s: float = -math.inf  # what its clock must show by then, despite rounding
@@ -50,6 +52,8 @@ class Simulation:
         self.settings = fitted_settings(scenario, seed)
         self.directory = directory(scenario.problem)
         self.hosts = {name: Host(self.settings) for name in self.directory}
+        # A tick of the monitor looks at every node, so one for each frame would cost their square.
+        self.hosts[MONITOR].batch_s = len(self.hosts) // 100 * _BATCH_S_PER_100_NODES
         self.twins: dict[str, Host] = {}  # a second life of that name, which gets every frame too
         self.now_s = 0.0
         self.rng = Random(seed)
@@ -163,7 +167,7 @@ class Simulation:
             self._receive(host, sender, frame)
         else:
             host.node.deliver(frame, self._clock_s(host))
-        self._wake(host, self.now_s)
+        self._wake(host, self.now_s + host.batch_s)
 
     def _receive(self, host: Host, sender: str, data: bytes) -> Frame | None:
         assert host.node is not None
