@@ -1,10 +1,11 @@
 """Adds the base stations' statements up to bounds, in time that is linear in their size."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array, identity
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import gmres
 
 from cellbeam.arrays import Floats, Indices, Mask
@@ -18,6 +19,8 @@ from testbed.judging.readings import Claim
 
 _GMRES_STEPS, _GMRES_RESTARTS = 100, 3
 
+Cells = Mapping[int, CellStatement]  # by BS
+
 
 class Ledger:
     """The BSs' statements added up over the `counted` users, each on air at one of them."""
@@ -27,16 +30,14 @@ class Ledger:
         outline: Problem,
         places: Places,
         counted: Mask,
-        cells: Mapping[int, CellStatement],
+        cells: Cells,
         claims: Mapping[int, Claim],
         limits: Sequence[LimitUse],
         choosing: Collection[int] | None,
     ) -> None:
         """The bounds cover every association with the BSs in `choosing`, if that is given."""
         # The caps' own prices are left to the surpluses.
-        self._charges_w = math.fsum(
-            each.price * each.bound_w for each in limits if each.kind != "cap"
-        )
+        self._limits = [each for each in limits if each.kind != "cap"]
         self._outline, self._counted, self._cells = outline, counted, cells
         self._columns: dict[int, Indices] = {}  # by BS: each column's place, or -1
         self._is_linked: dict[int, Mask] = {}  # the BS has a matrix for that column
@@ -83,7 +84,7 @@ class Ledger:
 
     @property
     def caps_w(self) -> Floats:
-        return np.array([cell.cap_w or math.inf for cell in self._cells.values()])
+        return _caps_w(self._cells)
 
     def by_bs_w(self, power_w: Floats) -> Floats:
         by_bs = np.bincount(self._outline.serving_bs, power_w, self._outline.bs_count)
@@ -91,24 +92,22 @@ class Ledger:
 
     def lower_bound_w(self, share: float = 1.0) -> float:
         """The least power for `share` times the targets; inf if that is proven out of reach."""
-        if self.stale or self._value(self.duals) <= 0:
+        cells = self._cells
+        if self.stale or self._value(self.duals, cells) <= 0:
             return 0.0
         # Any duals give a bound. Under a high price, the largest in use give the better one.
         held_w, largest_w = (
-            least_total_w(self._value(duals), self._surpluses(share, duals), self.caps_w)
+            least_total_w(
+                self._value(duals, cells), self._surpluses(share, duals, cells), self.caps_w
+            )
             for duals in (self.duals, self._largest_duals())
         )
         return max(held_w, largest_w) if math.isfinite(largest_w) else held_w
 
     def most_share(self) -> float:
         """A bound on the share of the targets that any design within the caps could give to all."""
-        if self.stale or self._value(self.duals) <= 0:
-            return math.inf
-        share = max(cell.share for cell in self._cells.values() if cell.user_count)
-        surpluses = self._surpluses(share, self.duals)
-        spent = float(surpluses[surpluses > 0] @ self.caps_w[surpluses > 0])
-        # Raising the targets by a factor lowers each surplus by at least that factor.
-        return share * max(spent / self._value(self.duals) * (1 + 1e-12), 1.0)
+        parts = () if self.stale else self._unlinked_parts()
+        return min((self._most_share(*part) for part in parts), default=math.inf)
 
     def gains(self) -> csr_array:
         """`[U, U]`: what the row's user gets for each watt on the column's beam, as reported."""
@@ -122,6 +121,32 @@ class Ledger:
         entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
         return csr_array(entries, shape=(len(self.duals),) * 2)
 
+    def _unlinked_parts(self) -> Iterator[tuple[Cells, Mask]]:
+        """The BSs and users of each. A part finds a share of its own, and the least one counts."""
+        count = len(self.duals)
+        pairs = [
+            (place, count + bs)
+            for bs, at in self._columns.items()
+            for place in at[self._is_linked[bs] & (at >= 0)].tolist()
+        ]
+        pairs += [(u, count + bs) for u, bs in enumerate(self._outline.serving_bs.tolist())]
+        size = count + self._outline.bs_count
+        graph = csr_array((np.ones(len(pairs)), np.transpose(pairs)), shape=(size, size))
+        labels = connected_components(graph, directed=False)[1]
+        parts: dict[int, dict[int, CellStatement]] = {}
+        for bs, cell in self._cells.items():
+            parts.setdefault(labels[count + bs], {})[bs] = cell
+        return ((cells, labels[:count] == label) for label, cells in parts.items())
+
+    def _most_share(self, cells: Cells, users: Mask) -> float:
+        if (value := self._value(self.duals * users, cells)) <= 0:
+            return math.inf
+        share = max(cell.share for cell in cells.values() if cell.user_count)
+        surpluses = self._surpluses(share, self.duals, cells)
+        spent = float(surpluses[surpluses > 0] @ _caps_w(cells)[surpluses > 0])
+        # Raising the targets by a factor lowers each surplus by at least that factor.
+        return share * max(spent / value * (1 + 1e-12), 1.0)
+
     def _largest_duals(self) -> Floats:
         duals = self.duals.copy()
         for bs, cell in self._cells.items():
@@ -129,19 +154,23 @@ class Ledger:
             np.maximum.at(duals, self._columns[bs][used], cell.numbers.duals[used])
         return np.where(self.duals > 0, duals, 0.0)
 
-    def _value(self, duals: Floats) -> float:
-        return math.fsum((duals * self._outline.noise_w).tolist()) * (
-            1 - 1e-15
-        ) - self._charges_w * (1 + 1e-12)
+    def _value(self, duals: Floats, cells: Cells) -> float:
+        charges_w = math.fsum(
+            each.price * each.bound_w
+            for each in self._limits
+            if each.bs is None or each.bs in cells
+        )
+        earned_w = math.fsum((duals * self._outline.noise_w).tolist())
+        return earned_w * (1 - 1e-15) - charges_w * (1 + 1e-12)
 
-    def _surpluses(self, share: float, duals: Floats) -> Floats:
+    def _surpluses(self, share: float, duals: Floats, cells: Cells) -> Floats:
         """Each BS's largest, or 0, for duals that are at least what their own BSs hold.
 
         A BS may have used other values for its neighbours' duals. If the true ones are all at
         least `1 − ε` times those, a surplus `t` is at most `(1 − ε) t + ε ·` the user's own term.
         """
-        largest = np.zeros(len(self._cells))
-        for index, (bs, cell) in enumerate(self._cells.items()):
+        largest = np.zeros(len(cells))
+        for index, (bs, cell) in enumerate(cells.items()):
             numbers, at = cell.numbers, self._columns[bs]
             used = self._is_linked[bs] & (numbers.duals > 0)
             held = np.where(at >= 0, duals[at], 0.0)
@@ -160,6 +189,10 @@ class Ledger:
             counts = (surpluses > NEGLIGIBLE * own_terms) & (own >= 0)
             largest[index] = surpluses[counts].max(initial=0.0)
         return largest
+
+
+def _caps_w(cells: Cells) -> Floats:
+    return np.array([cell.cap_w or math.inf for cell in cells.values()])
 
 
 def needed_power_w(leaks: csr_array, power_w: Floats, shortfalls: Floats) -> Floats | None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from cellbeam import limits
 from cellbeam.arrays import Floats, Indices, Mask, to_db
@@ -168,7 +169,13 @@ class BlindJudge:
             certificate = _certificate(
                 result, network, assessment.places, snapshot, ledger, readings, tol, settled
             )
+            is_doubted = certificate.optimal and not (
+                is_exact or self._is_borne_out(result, network, ledger, readings)
+            )
+            certificate = replace(certificate, optimal=False) if is_doubted else certificate
             status, reason = status_of(certificate, settled, is_max_min=is_max_min)
+            if is_doubted:
+                reason = "the bound holds only for matrices that differ from the true channels"
             if ledger.stale and not certificate.optimal:
                 reason = ledger.stale
         if status == "not_converged" and settled and is_overloaded(snapshot):
@@ -180,6 +187,15 @@ class BlindJudge:
             accuracy_db = readings.accuracy_db(counted, power_w, aim * network.sinr_target)
         result = replace(result, status=status)
         return replace(assessment, result=result, reason=reason, sinr_accuracy_db=accuracy_db)
+
+    def _is_borne_out(
+        self, result: Result, network: Problem, ledger: Ledger, readings: Readings
+    ) -> bool:
+        """Whether nothing shows that the reported matrices are not the true ones."""
+        signal_w, leaks_w = _received_w(ledger.gains(), result.power_w)
+        reported = signal_w / (leaks_w.sum(axis=1) + network.noise_w)
+        differ = readings.differ(result.power_w, reported, self._settings.tol)
+        return self._settings.has_true_matrices and not differ[result.admitted].any()
 
 
 def _mute(snapshot: Snapshot) -> str:
@@ -214,9 +230,7 @@ def _certificate(
         result.limits
     ):
         return failed
-    received_w = ledger.gains()[users][:, users].multiply(power_w).tocsr()
-    signal_w = received_w.diagonal()
-    received_w.setdiag(0.0)
+    signal_w, received_w = _received_w(ledger.gains()[users][:, users], power_w)
     # The bound is for the reported channels, so the beams must do as well on those.
     reported = signal_w / (received_w.sum(axis=1) + network.noise_w[users])
     if result.margin_bound_db is not None:
@@ -242,6 +256,14 @@ def _certificate(
         and np.ptp([total_w, upper_w, lower_w]) <= tol * lower_w < math.inf
     )
     return Certificate(total_w, lower_w, upper_w, sinr, feasible=True, optimal=is_optimal)
+
+
+def _received_w(gains: csr_array, power_w: Floats) -> tuple[Floats, csr_array]:
+    """Each user's signal, and what it hears of each other beam."""
+    received_w = gains.multiply(power_w).tocsr()
+    signal_w = received_w.diagonal()
+    received_w.setdiag(0.0)
+    return signal_w, received_w
 
 
 def _asked(found: Mapping[int, Claim], assessment: Assessment) -> object:

@@ -11,6 +11,8 @@ import yaml
 
 from cellbeam import InputError, Problem, load, solve
 from cellbeam.certificate.bounds import lower_bound_w
+from cellbeam.certificate.margin import OPTIMAL_GAP_DB
+from cellbeam.scenarios import antenna_errors
 from cellbeam.scenarios.timeline import Event, Timeline
 from protocol.wire.messages import BsTelemetry
 from testbed import simulate
@@ -93,6 +95,42 @@ def test_admission_and_max_min():
     result = simulation_of(problem, blind=True, objective="max-min").run(5).result
     assert result.status == "optimal"
     assert -2.01 <= result.target_margin_db <= -1.9999 <= result.margin_bound_db + 2e-4
+
+
+@pytest.mark.parametrize("limit", ["max_power_w", "max_antenna_power_w"])
+def test_max_min_is_proven_by_the_worse_of_two_parts_that_share_no_link(limit):
+    gains = np.diag([1.0, 8.0]).reshape(2, 2, 1, 1)
+    problem = Problem(gains, [0, 1], 0, 1.0, **{limit: 0.5})
+    result = simulation_of(problem, blind=True, objective="max-min").run(5).result
+    assert result.status == "optimal"
+    assert result.target_margin_db == pytest.approx(10 * np.log10(0.5), abs=1e-3)
+    assert 0 <= result.margin_bound_db - 10 * np.log10(0.5) <= OPTIMAL_GAP_DB
+
+
+def with_errors_that_cancel_along_the_beam(off_db):
+    """One user, whose true gain on the reported channel's best beam is `off_db` from that one's."""
+    factors = np.array([1.5, 0.5]) * 10 ** (off_db / 20)
+    return Problem(np.ones((1, 1, 2, 2)), [0], 0, 1.0, max_power_w=1.0), factors
+
+
+@pytest.mark.parametrize("objective", ["min-power", "max-min"])
+def test_matrices_that_are_known_to_be_wrong_prove_no_optimum(monkeypatch, objective):
+    problem, factors = with_errors_that_cancel_along_the_beam(0.0)
+    monkeypatch.setattr(antenna_errors, "antenna_factors", lambda *_: factors)
+    result = simulation_of(problem, blind=True, objective=objective, gain_error_db=3).run(5).result
+    # A matched beam would have a gain of 2.5.
+    assert result.sinr_db[0] == pytest.approx(10 * np.log10(2 * result.total_power_w), abs=1e-3)
+    assert result.status == "feasible"
+
+
+@pytest.mark.parametrize(("off_db", "status"), [(0.0, "optimal"), (-0.003, "feasible")])
+def test_estimates_prove_a_share_only_if_the_air_bears_them_out(monkeypatch, off_db, status):
+    problem, factors = with_errors_that_cancel_along_the_beam(off_db)
+    monkeypatch.setattr(antenna_errors, "antenna_factors", lambda *_: factors)
+    network = simulation_of(problem, blind=True, objective="max-min", gain_error_db=3)
+    # As beside a real radio, only the users say that their matrices are estimates.
+    network.hosts["monitor"].settings = network.settings.model_copy(update={"gain_error_db": None})
+    assert network.run(5).result.status == status
 
 
 def test_under_a_threshold_the_bound_holds_for_the_whole_network():
