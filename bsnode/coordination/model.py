@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cellbeam.arrays import Floats, Indices, Mask
-from cellbeam.engine.agreeing import Turning
+from cellbeam.engine.agreeing import Turning, distances
 from cellbeam.engine.constraints import Constraints
 from cellbeam.engine.point import FixedBeams
 from protocol.wire.gain_report import GainReport, stations_of, unpack_table
@@ -68,6 +68,10 @@ class Model:
             known = rows[found], np.log(prices[found]), curvature[found][:, found]
             turnings.append(Turning(*known, report.cost_w))
         return turnings
+
+    def price_distances(self, prices: Floats) -> Floats:
+        """`[U]`: how far these are from the prices behind each user's dual, as a logarithm."""
+        return distances(self.turnings, prices).repeat([each.user_count for each in self.reports])
 
     def find(self, keys: Indices) -> tuple[Indices, Mask]:
         """Each user's place in the model, and whether it is there at all."""

@@ -111,7 +111,7 @@ def _whole_plan(state: State, news: News) -> Plan:
     if is_limited:
         said = zip(model.turnings, model.reports, strict=True)
         if whole := [turning for turning, report in said if report.share is not None]:
-            prices = agreeing.mean_prices(len(prices), whole, most)
+            prices = agreeing.mean_prices(len(prices), whole, most, tuning.MAX_STEP)
     prices = agreeing.normalised(limits, prices, most, ratios_only=news.is_max_min and is_limited)
     point, is_spent, caps_bind = solve(prices)
     is_agreed = all(report.roster == state.membership for report in model.reports)
@@ -121,8 +121,9 @@ def _whole_plan(state: State, news: News) -> Plan:
         fits = bool((limits.use_w(point.power_w) <= bounds_w * (1 + settings.tol)).all())
     best_share = _best_share(model, point) if is_agreed and is_spent else math.inf
     is_overloaded = best_share < 1 and not news.is_max_min
-    is_ready = is_agreed and _is_near(model.duals, point.duals) and (is_on_target or is_spent)
-    if is_ready and is_limited:
+    is_ready = is_agreed and is_limited and (is_on_target or is_spent)
+    # Duals follow prices, so one BS's step must not make the others' beams look unfinished.
+    if is_ready and _is_near(model.duals, point.duals, model.price_distances(prices)):
         aim = Aim(settings.tol, most, tuning.MAX_STEP, is_common=True, ratios_only=caps_bind)
         moved, dampings = _stepped(model, point, prices, dampings, aim)
         moved = agreeing.normalised(limits, moved, most, ratios_only=caps_bind)
@@ -219,8 +220,10 @@ def _bounded(model: Model, prices: Floats) -> tuple[Floats, Point | None]:
     return duals, Point(beams, duals) if (duals < ceiling).all() else None
 
 
-def _is_near(stated: Floats, duals: Floats) -> bool:
-    return bool(np.abs(stated / duals - 1).max() < tuning.NEAR)
+def _is_near(stated: Floats, duals: Floats, slack: Floats | float = 0.0) -> bool:
+    """`slack` is the logarithm of a factor by which they may differ as well."""
+    ratios, factors = stated / duals, np.exp(slack)
+    return bool(((ratios / factors - 1 < tuning.NEAR) & (1 - ratios * factors < tuning.NEAR)).all())
 
 
 def _best_share(model: Model, point: Point) -> float:

@@ -123,6 +123,10 @@ def _corrected(state: State, news: News, plan: Plan) -> State:
         if user in news.targets_db and (is_near or each.size or each.error)
     }
     is_short = view.is_short or (plan.share != 1 and not news.is_exact)
+    # With no limit to keep, corrections only have to find beams that work. Going on from there,
+    # they can swing against power control for ever.
+    is_needed = view.is_limited or news.is_exact or is_short or plan.is_spent
+    is_needed |= view.is_unsure or news.is_outrun
     for user, seen in news.measured.items() if is_near or held else ():
         older, in_view_w = held.get(user, Correction()), 0.0
         if seen.others_w is not None and (plan.is_paced or not view.has_older_nodes):
@@ -135,7 +139,7 @@ def _corrected(state: State, news: News, plan: Plan) -> State:
             then_w = older.others_w or {}
             distance += sum(abs(w - then_w.get(bs, 0.0)) for bs, w in now_w.items()) / seen.heard_w
         # One within its error is no news, unless users are short of power for it.
-        is_news = distance > max(plan.quiet, 0.0 if is_short else 2 * seen.error)
+        is_news = is_needed and distance > max(plan.quiet, 0.0 if is_short else 2 * seen.error)
         is_news |= bool(older.size) and not newer.size  # or it would doubt true matrices for ever
         if is_due and (is_news or abs(seen.error - older.error) > max(seen.error, older.error) / 3):
             held[user], change = newer, max(change, distance, plan.quiet)

@@ -47,6 +47,10 @@ class View:
         return max(self.error / 10, *(report.precision or 0.0 for report in self.reports))
 
     @cached_property
+    def is_limited(self) -> bool:
+        return any(report.cap_w or report.limits for report in self.reports)
+
+    @cached_property
     def is_unsure(self) -> bool:
         return any(report.unsure or report.merit for report in self.reports)
 

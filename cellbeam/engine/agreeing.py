@@ -42,17 +42,28 @@ def is_at(price: float, most: float) -> bool:
     return bool(price >= most * (1 - 1e-9))
 
 
-def mean_prices(count: int, turnings: Sequence[Turning], most: float) -> Floats:
+def mean_prices(count: int, turnings: Sequence[Turning], most: float, most_step: float) -> Floats:
     """The geometric mean of the prices that these beams were made for.
 
-    If all had a price at the ceiling, so has the mean, though they differ on which one that is.
+    The budget changes at the ceiling, so all must get there together. The mean is at it if all
+    had some price there, or if one had and the mean is within a step.
     """
     logs = np.zeros(count)
     for each in turnings:
         logs[each.rows] += each.logs / len(turnings)
-    if logs.any() and all(is_at(math.exp(each.logs.max(initial=0)), most) for each in turnings):
-        logs[logs > 0] += math.log(most) - logs.max()
+    are_there = [is_at(math.exp(each.logs.max(initial=0)), most) for each in turnings]
+    rest = math.log(most) - logs.max()
+    if all(are_there) or (any(are_there) and rest < most_step):
+        logs[logs > 0] += rest
     return np.exp(logs)
+
+
+def distances(turnings: Sequence[Turning], prices: Floats) -> Floats:
+    """For each BS, the logarithm of the most that a price has moved since its beams were made."""
+    moves = np.tile(np.log(prices), (len(turnings), 1))
+    for move, each in zip(moves, turnings, strict=True):
+        move[each.rows] -= each.logs
+    return np.asarray(np.abs(moves).max(axis=1))
 
 
 def normalised(limits: Constraints, prices: Floats, most: float, *, ratios_only: bool) -> Floats:

@@ -53,6 +53,10 @@ class Link:
         samples_s = sorted(self._round_trips_s)
         return samples_s[len(samples_s) // 2] if samples_s else None
 
+    @property
+    def _silent_s(self) -> float:
+        return self.heard_s + self._settings.silence_s
+
     def put(self, message: Message) -> None:
         """Make this the slot's value at the peer, however many tries that takes."""
         if self.outbox.put(message):
@@ -137,7 +141,7 @@ class Link:
             return False
         if is_return := packet.session in self._earlier_sessions:
             # It was replaced, and yet it lives. Changing over at each packet would serve neither.
-            if now_s < self.heard_s + self._settings.silence_s:
+            if now_s < self._silent_s:
                 self.peer_twin_until_s = now_s + self._settings.silence_s
                 return False
             self._earlier_sessions.remove(packet.session)
@@ -183,7 +187,7 @@ class Link:
             seq=self._seq,
             clock_s=float(now_s),
             peer_session=self._peer_session,
-            twin=now_s < self.peer_twin_until_s or None,
+            twin=now_s < min(self.peer_twin_until_s, self._silent_s) or None,
             blind=self.is_blind or None,
             asks=asks or None,
             echo=echo,
@@ -205,7 +209,12 @@ class Link:
 
     def _keepalive_due_s(self) -> float:
         in_use = self.outbox.values or self.inbox.values
-        return self._sent_s + self._settings.keepalive_s if in_use else math.inf
+        due_s = self._sent_s + self._settings.keepalive_s if in_use else math.inf
+        if self._sent_s < self._silent_s < self.peer_twin_until_s:
+            return min(
+                due_s, self._silent_s
+            )  # the life that waits is told at once that it may speak
+        return due_s
 
     def _schedule(self) -> None:
         self.due_s = min(self._speak_s, self._keepalive_due_s())

@@ -33,6 +33,22 @@ def test_twins_are_named_and_the_survivor_recovers(name, the_older):
     assert not any(host.node.twins for host in simulation.hosts.values())
 
 
+@pytest.mark.parametrize("stop_s", [5.0, 5.1, 5.2, 5.3])
+def test_the_waiting_life_is_followed_as_soon_as_the_other_counts_as_silent(stop_s):
+    simulation = simulation_of("pair")
+    assert_reaches_optimum(simulation)
+    first = simulation.hosts["bs0"].node.links["users0"].inbox
+    simulation.start_twin("users0")
+    simulation.run_until(stop_s)
+    link = simulation.hosts["bs0"].node.links["users0"]
+    twin = link.inbox
+    assert twin is not first
+    simulation.stop_twin("users0")
+    simulation.run_until(stop_s + 0.01)
+    simulation.run_until(link.heard_s + simulation.settings.silence_s + 0.005)
+    assert link.inbox is not twin
+
+
 def test_a_restart_is_no_twin():
     simulation = simulation_of("pair", delay_ms=50, jitter_ms=50)
     assert_reaches_optimum(simulation)
