@@ -41,13 +41,11 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     view, now_s, here = news.view, news.now_s, news.targets_db
     is_waiting = now_s < moves.acted_s + tuning.STILL_ROUNDS * news.wait_s
     lapsed = set() if is_waiting else {each for each in moves.orders.items() if each[0] in here}
-    is_limited = any(report.cap_w or report.limits for report in view.reports)
-    if not is_limited:  # a move that was never made has taught nothing
-        moves = replace(
-            moves, setbacks={k: s for k, s in moves.setbacks.items() if k not in lapsed}
-        )
+    is_limited = view.is_limited
     moves = replace(
         moves,
+        # With no limits, a move that was never made has taught nothing.
+        setbacks={k: s for k, s in moves.setbacks.items() if is_limited or k not in lapsed},
         orders={u: bs for u, bs in moves.orders.items() if u in here and is_waiting},
         recalls={u: bs for u, bs in moves.recalls.items() if u not in here and is_waiting},
     )
@@ -58,8 +56,8 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     if moves.orders or moves.recalls or lapsed:
         return moves
     # Prices are slow to settle, and users suffer meanwhile, so proven harm is undone at once.
-    is_short = moves.merit == _ALONE and (news.is_max_min or 2 * plan.best_share < 1)
-    is_harm = is_short and _SHORT - math.log(2 * plan.best_share) > moves.score
+    has_bound = moves.merit == _ALONE and (news.is_max_min or 2 * plan.best_share < 1)
+    is_harm = has_bound and _SHORT - math.log(2 * plan.best_share) > moves.score
     if moves.watched and (standing.is_still or is_harm) and now_s >= moves.acted_s + news.wait_s:
         return _judged(moves, news, score)
     is_anyone_moving = any((report.merit or 0.0) >= _AMONG_OTHERS for report in view.reports)

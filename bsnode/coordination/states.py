@@ -119,9 +119,7 @@ class State:
     dampings: Dampings = field(default_factory=dict)
     levels: Floats = field(default_factory=lambda: np.empty(0))  # behind the present beams
     drift: float = 0.0  # of those and the corrections, since `shaken_s`
-    rejections: Mapping[int, Rejection] = field(
-        default_factory=dict
-    )  # by user, in the order of rejection
+    rejections: Mapping[int, Rejection] = field(default_factory=dict)  # by user, oldest first
     candidate: int | None = None  # rejected, and on trial
     fitted: Situation | None = None  # in which the users in service were last seen to fit
     moves: Moves = field(default_factory=Moves)

@@ -56,9 +56,9 @@ def step(before: State, news: News) -> tuple[State, Effects]:
         state = replace(state, moves=association.step(state.moves, news, plan, standing))
     is_sure = is_late or not (view.is_unsure or state.moves.merit)
     found = admission.evidence(state, news, plan, is_sure and is_calm, is_sure and is_still)
-    if is_choosing and news.settings.admit and not is_still and now_s < state.posed_s + wait_s:
-        found = found._replace(is_overloaded=False, culprits=())  # an offer may be on its way
     if news.settings.admit:
+        if is_choosing and not is_still and now_s < state.posed_s + wait_s:
+            found = found._replace(is_overloaded=False, culprits=())  # an offer may be on its way
         state, cause = admission.step(state, news, found, causes)
     else:
         state, cause = _sharing(state, news, plan, found.is_overloaded, causes)

@@ -210,10 +210,9 @@ class Link:
     def _keepalive_due_s(self) -> float:
         in_use = self.outbox.values or self.inbox.values
         due_s = self._sent_s + self._settings.keepalive_s if in_use else math.inf
+        # The life that waits behind a twin is told at once that it may speak.
         if self._sent_s < self._silent_s < self.peer_twin_until_s:
-            return min(
-                due_s, self._silent_s
-            )  # the life that waits is told at once that it may speak
+            return min(due_s, self._silent_s)
         return due_s
 
     def _schedule(self) -> None:
