@@ -12,8 +12,8 @@ import re
 import shutil
 import subprocess
 import sys
-import tarfile
 import tempfile
+import zipfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -39,15 +39,15 @@ _HOMES = {
 
 @functools.cache
 def released_source(release=FIRST):
-    command = ["git", "-C", str(ROOT), "archive", release, *PACKAGES]
+    command = ["git", "-C", str(ROOT), "archive", "--format=zip", release, *PACKAGES]
     done = subprocess.run(command, capture_output=True) if shutil.which("git") else None
     if done is None or done.returncode:
         assert not os.environ.get("CI"), f"CI needs a clone that has commit {release}"
         pytest.skip(f"commit {release} is not in this copy's history")
     folder = Path(tempfile.mkdtemp(prefix="cellbeam-release-"))
     atexit.register(shutil.rmtree, folder)
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
+    with zipfile.ZipFile(io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder)
     return folder
 
 
