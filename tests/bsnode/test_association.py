@@ -7,11 +7,10 @@ import pytest
 
 from cellbeam import Problem, load, solve
 from cellbeam.files.problems import write_npz
-from cellbeam.problem import derived
 from cellbeam.scenarios.timeline import Event
 from protocol.runtime.config import read_node_file
 from testbed.chaos.invariants import OneServer, Violation
-from tests.helpers.associations import least_power_w, small_network
+from tests.helpers.associations import least_power_w, small_network, swapped
 from tests.helpers.commands import cellbeam, cellbeam_json
 from tests.helpers.reference import shared_file
 from tests.helpers.release import SECOND, with_released_stations
@@ -23,14 +22,6 @@ pytestmark = pytest.mark.slow
 
 def choosing(problem, **settings):
     return simulation_of(problem, **{"delay_ms": 20, "association": "best"} | settings)
-
-
-def swapped(**changes):
-    """`pair`, with a user of each cell given to the other."""
-    problem = load("pair").with_targets(-6)
-    serving_bs = problem.serving_bs.copy()
-    serving_bs[[0, -1]] = serving_bs[[-1, 0]]
-    return derived(problem, serving_bs=serving_bs, **changes)
 
 
 def servers_over_time(air):

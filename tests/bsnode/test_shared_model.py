@@ -87,7 +87,7 @@ def test_admission_and_max_min_under_loss():
     assert sum(user["admitted"] for user in report["users"]) >= (
         solve(problem, admit=True).admitted.sum() - 1
     )
-    _, report = within_delays(problem, 200, objective="max-min", **ROUGH)
+    _, report = within_delays(problem, 80, objective="max-min", **ROUGH)
     assert report["target_margin_db"] == pytest.approx(solve(problem).target_margin_db, abs=0.01)
 
 

@@ -8,7 +8,10 @@ import pytest
 from benchmarks.networks import hexagonal_drop
 from bsnode.coordination.states import TRANSITIONS
 from cellbeam import Problem, load, solve
+from cellbeam.problem import derived
 from cellbeam.scenarios.timeline import Event
+from tests.helpers.associations import least_power_w, small_network, swapped
+from tests.helpers.limited_pair import limited
 from tests.helpers.networks import bs_power_w, with_caps, with_links
 from tests.helpers.release import SECOND, with_released_stations, with_released_users
 from tests.helpers.transcripts import DELAY_S, FOLDER, Script
@@ -287,6 +290,67 @@ def admission_with_no_caps_in_partial_views():
     return script
 
 
+def max_min_under_loss():
+    problem = capped(trio(), [5, 1, 2], share=0.5)
+    script = Script(problem, objective="max-min", loss=0.2, jitter_ms=10)
+    script.until("optimal")
+    return script
+
+
+def every_kind_of_limit():
+    script = Script(limited(("antenna", "group", "protected")))
+    script.until("optimal")
+    return script
+
+
+def a_protected_receiver_on_estimates():
+    script = Script(limited(("protected",)), pilots=256)
+    script.until("feasible")
+    return script
+
+
+def antenna_errors_with_no_limits():
+    script = Script(trio().with_targets(6), gain_error_db=3, phase_error_deg=20)
+    script.until("feasible")
+    script.wait(20)
+    return script
+
+
+def users_who_swap():
+    script = Script(swapped(), association="best")
+    script.until("optimal")
+    assert script.result.total_power_w == pytest.approx(least_power_w(swapped()), rel=2e-4)
+    return script
+
+
+def users_who_swap_on_estimates():
+    script = Script(swapped(), association="best", pilots=256, measurement_noise_db=1)
+    script.until("feasible")
+    return script
+
+
+def moves_before_rejections():
+    caps_w = np.full(2, solve(swapped(), association="best").total_power_w)
+    script = Script(swapped(max_power_w=caps_w), association="best", admit=True)
+    script.until("optimal")
+    assert script.result.admitted.all()
+    return script
+
+
+def moves_in_turn_and_one_undone():
+    script = Script(small_network(13, caps_w=1.0), association="best", objective="max-min")
+    script.until("feasible")
+    return script
+
+
+def moves_under_caps_in_partial_views():
+    problem = capped(chain(), [1, 4, 1, 2, 1])
+    script = Script(derived(problem, serving_bs=np.array([0, 2, 2, 3, 3])), association="best")
+    script.until("optimal")
+    assert script.result.serving_bs.tolist() == problem.serving_bs.tolist()
+    return script
+
+
 SCRIPTS = [
     two_caps_and_a_restart,
     caps_in_partial_views,
@@ -313,6 +377,15 @@ SCRIPTS = [
     an_overload_that_a_move_ends,
     a_rejection_among_users_who_never_rest,
     a_trial_once_a_neighbours_user_has_gone,
+    max_min_under_loss,
+    every_kind_of_limit,
+    a_protected_receiver_on_estimates,
+    antenna_errors_with_no_limits,
+    users_who_swap,
+    users_who_swap_on_estimates,
+    moves_before_rejections,
+    moves_in_turn_and_one_undone,
+    moves_under_caps_in_partial_views,
 ]
 
 

@@ -4,7 +4,8 @@ import itertools
 
 import numpy as np
 
-from cellbeam import Problem, solve
+from cellbeam import Problem, load, solve
+from cellbeam.problem import derived
 from tests.helpers.networks import correlations
 
 
@@ -50,3 +51,11 @@ def agrees_with_search(problem):
     if np.isinf(least_w):
         return result.status == "infeasible"
     return result.status == "optimal" and abs(result.total_power_w / least_w - 1) < 1e-7
+
+
+def swapped(**changes):
+    """`pair`, with a user of each cell given to the other."""
+    problem = load("pair").with_targets(-6)
+    serving_bs = problem.serving_bs.copy()
+    serving_bs[[0, -1]] = serving_bs[[-1, 0]]
+    return derived(problem, serving_bs=serving_bs, **changes)

@@ -184,6 +184,10 @@ def test_a_correction_that_true_matrices_no_longer_need_is_dropped():
     assert failure_of(8247) is None
 
 
+def test_corrections_do_not_swing_against_power_control_near_the_feasibility_limit():
+    assert failure_of(6761) is None
+
+
 def test_a_straggler_from_before_a_twin_came_and_went_is_dropped():
     assert failure_of(1964) is None
 

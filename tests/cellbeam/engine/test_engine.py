@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 from cellbeam import load, solve
+from cellbeam.engine.agreeing import Turning, distances, mean_prices
 from cellbeam.engine.constraints import Constraints
 from cellbeam.engine.correction import corrected
 from cellbeam.engine.curvature import beam_curvature
@@ -154,3 +155,23 @@ def test_duals_do_not_move_where_their_system_is_singular():
         FixedBeams(gains, np.ones(2), np.ones(2), np.ones(2)), np.ones(2), 1 + 4 * 2.0**-52
     )
     assert point.dual_moves(np.ones((2, 3))).tolist() == [[0.0] * 3] * 2
+
+
+def made_for(*prices):
+    """One BS's beams for each of these prices on the second of three limits."""
+    return [Turning(np.array([1]), np.log([price]), np.zeros((1, 1)), None) for price in prices]
+
+
+@pytest.mark.parametrize(
+    ("prices", "mean"),
+    [((4, 16), 8), ((100, 25), 100), ((100, 4), 20), ((81, 64), 72)],
+    ids=["below", "a step from the ceiling", "far from it", "none at it"],
+)
+def test_the_mean_price_goes_to_the_ceiling_only_from_within_a_step(prices, mean):
+    found = mean_prices(3, made_for(*prices), most=100, most_step=np.log(3))
+    np.testing.assert_allclose(found, [1, mean, 1])
+
+
+def test_a_distance_is_the_largest_move_of_any_price():
+    found = distances(made_for(4, 40, 1), np.array([1.0, 4.0, 2.0]))
+    np.testing.assert_allclose(np.exp(found), [2, 10, 4])
