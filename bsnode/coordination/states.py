@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bsnode.coordination import tuning
 from bsnode.coordination.corrections import Corrections
 from cellbeam.arrays import Floats
 from cellbeam.engine.agreeing import Dampings
@@ -108,6 +109,8 @@ class Moves:
     acted_s: float = -math.inf  # when it last gave an order, or named that move
 
     def shuns(self, user: int, bs: int, ratio: float) -> bool:
+        # Below this all offers are as good as free, and differ only by where a price came to rest.
+        ratio = max(ratio, 1 / tuning.MAX_RISE)
         return (user, bs) in self.setbacks and ratio > self.setbacks[user, bs].ratio / 2
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from cellbeam import Problem, load, solve
 from cellbeam.files.problems import write_npz
+from cellbeam.problem import derived
 from cellbeam.scenarios.timeline import Event
 from protocol.runtime.config import read_node_file
 from testbed.chaos.invariants import OneServer, Violation
@@ -81,9 +82,15 @@ def test_max_min_does_no_worse_than_as_given(seed):
 
 def test_a_move_whose_harm_is_proven_is_undone_before_the_prices_settle():
     """To wait for them takes this network 214 delays, and ends at the same margin."""
-    outcome = choosing(small_network(13, caps_w=1.0), objective="max-min").run(160 * 0.02)
-    assert outcome.result.status == "feasible"
-    assert outcome.result.target_margin_db == pytest.approx(4.26, abs=0.01)
+    problem = small_network(13, caps_w=1.0)
+    result = choosing(problem, objective="max-min").run(160 * 0.02).result
+    assert result.status == "feasible"
+    as_given, as_moved = (
+        solve(derived(problem, serving_bs=serving_bs), objective="max-min").target_margin_db
+        for serving_bs in (problem.serving_bs, result.serving_bs)
+    )
+    assert result.target_margin_db == pytest.approx(as_moved, abs=0.01)
+    assert as_moved > as_given
 
 
 def test_with_estimates_and_noise():
