@@ -5,7 +5,14 @@ import pytest
 from scipy.optimize import minimize
 
 from cellbeam import load, solve
-from cellbeam.engine.agreeing import Turning, distances, mean_prices
+from cellbeam.engine.agreeing import (
+    Turning,
+    distances,
+    mean_prices,
+    near_limits,
+    normalised,
+    price_of_limits_w,
+)
 from cellbeam.engine.constraints import Constraints
 from cellbeam.engine.correction import corrected
 from cellbeam.engine.curvature import beam_curvature
@@ -175,3 +182,57 @@ def test_the_mean_price_goes_to_the_ceiling_only_from_within_a_step(prices, mean
 def test_a_distance_is_the_largest_move_of_any_price():
     found = distances(made_for(4, 40, 1), np.array([1.0, 4.0, 2.0]))
     np.testing.assert_allclose(np.exp(found), [2, 10, 4])
+
+
+def test_bss_that_are_at_the_ceiling_on_different_limits_stay_at_it():
+    one, other = (
+        Turning(np.arange(3), np.log(p), None, None) for p in ([1, 100, 2], [1, 1.1, 100])
+    )
+    found = mean_prices(3, [one, other], most=100, most_step=np.log(3))
+    np.testing.assert_allclose(found, [1, 100 * (110 / 200) ** 0.5, 100])
+    cheap = [each._replace(logs=np.log([1.5, price, 1])) for each, price in ((one, 9), (other, 4))]
+    np.testing.assert_allclose(mean_prices(3, cheap, 9, np.log(3)), [2.25, 9, 1])
+
+
+def caps(*caps_w, implied=()):
+    return Constraints.caps(np.arange(len(caps_w)), np.array(caps_w, float), implied)
+
+
+WITH_A_GROUP = caps(1, 1).and_also(np.array([0.5]), np.array([0]), np.array([1]), np.array([0.3]))
+
+
+@pytest.mark.parametrize(
+    ("limits", "prices", "ratios_only", "expected"),
+    [
+        (caps(1, 1), [6, 2], False, [3, 1]),
+        (WITH_A_GROUP, [6, 2, 5], False, [3, 1, 3]),
+        (caps(1, np.inf), [6, 2], False, [6, 1]),
+        (caps(1, 1, np.inf, implied=(1,)), [6, 2, 1], False, [6, 1, 1]),
+        (caps(1, 1, 1, 1), [400, 20, 2, 1], False, [100, 5, 1, 1]),
+        (caps(1, 1, 1, np.inf), [10, 2, 1, 1], True, [100, 20, 1, 1]),
+        (caps(1, 1, np.inf), [1, 1, 1], True, [100, 100, 1]),
+        (caps(1, 1), [3, 1], True, [3, 1]),
+    ],
+)
+def test_only_the_ratios_of_prices_are_kept(limits, prices, ratios_only, expected):
+    found = normalised(limits, np.array(prices, float), 100, ratios_only=ratios_only)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_price_that_only_rounding_lifts_is_one():
+    prices = np.array([1 + 1e-13, 1 + 1e-11, 1])
+    assert normalised(caps(1, 1, 1), prices, 100, ratios_only=False).tolist() == [1, 1 + 1e-11, 1]
+
+
+def test_a_limit_with_no_price_counts_by_its_use_only_beside_the_ceiling():
+    use_w, prices = np.array([0.1, 0.2, 0.3]), np.array([4.0, 1.0, 3.0])
+    assert price_of_limits_w(WITH_A_GROUP, prices, 100, use_w) == pytest.approx(4 + 1 + 2 * 0.5)
+    assert price_of_limits_w(WITH_A_GROUP, prices, 4, use_w) == pytest.approx(4 + 0.2 + 2 * 0.5)
+
+
+def test_the_near_limits_are_those_with_a_price_or_within_reach():
+    point = beams_at().on_target()
+    bounds_w = point.power_w * [9, 1.9, 2.1, 1]
+    limits, prices = caps(*bounds_w, implied=(3,)), np.array([1.5, 1, 1, 1])
+    assert near_limits(limits, point, prices, reach=2).tolist() == [0, 1]
+    assert near_limits(caps(*[np.inf] * 4), point, prices, reach=2).size == 0
