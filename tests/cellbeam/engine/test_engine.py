@@ -6,12 +6,14 @@ from scipy.optimize import minimize
 
 from cellbeam import load, solve
 from cellbeam.engine.agreeing import (
+    Aim,
     Turning,
     distances,
     mean_prices,
     near_limits,
     normalised,
     price_of_limits_w,
+    stepped,
 )
 from cellbeam.engine.constraints import Constraints
 from cellbeam.engine.correction import corrected
@@ -80,6 +82,7 @@ def test_near_ties_go_to_the_first_and_a_large_network_sheds_more():
     assert most_blamed(np.array([1.0, 2.0, 2.001])) == [1]
     assert most_blamed(np.array([1.0, 2.0, 2.003])) == [2]
     assert most_blamed(np.arange(49.0)) == [48]
+    assert most_blamed(np.arange(50.0)) == [49, 48]
     assert most_blamed(np.arange(100.0) / 100) == [99, 98, 97]
 
 
@@ -236,3 +239,51 @@ def test_the_near_limits_are_those_with_a_price_or_within_reach():
     limits, prices = caps(*bounds_w, implied=(3,)), np.array([1.5, 1, 1, 1])
     assert near_limits(limits, point, prices, reach=2).tolist() == [0, 1]
     assert near_limits(caps(*[np.inf] * 4), point, prices, reach=2).size == 0
+
+
+@pytest.mark.parametrize(
+    ("size", "price", "stiffness"), [(1e-3, 3.0, 3e-10), (1e9, 1e-9, 16 * 2.0**-52 * 2e9)]
+)
+def test_at_a_tie_between_beams_the_curvature_is_as_large_as_rounding_allows(
+    size, price, stiffness
+):
+    both, beam, pull = np.eye(2)[None] + 0j, np.array([[1, 0j]]), np.array([[[0], [3j]]])
+    found = beam_curvature(both, size * both, beam, pull, np.array([5.0]), price)
+    np.testing.assert_allclose(found, [[2 * 5 * 3**2 / stiffness]])
+
+
+def step_from(prices, use_w, curvature, made_for=None, **aim):
+    """Three BSs with a cap of 1 W and one beam each."""
+    prices, use_w = np.array(prices, float), np.array(use_w, float)
+    point = FixedBeams(np.eye(3), np.ones(3), use_w, prices).on_target()
+    logs = np.log(prices if made_for is None else made_for)
+    turning = Turning(np.arange(3), logs, curvature * np.eye(3), 1.0)
+    aim = Aim(**{"tol": 1e-9, "most_price": 100, "most_step": np.log(3)} | aim)
+    return stepped(caps(1, 1, 1), np.arange(3), [turning], point, prices, {}, aim)[0]
+
+
+def test_a_step_is_newtons_and_stops_at_the_floor_the_ceiling_and_a_factor_of_three():
+    np.testing.assert_allclose(
+        step_from([2, 1, 1], [1.1, 1.2, 0.5], 4), np.exp([0.05, 0.05, 0]) * [2, 1, 1], 1e-6
+    )
+    np.testing.assert_allclose(step_from([2, 9, 50], [0.1, 0.1, 9], 0.01), [1, 3, 100])
+    np.testing.assert_allclose(step_from([2, 1, 1], [9, 0.5, 0.5], 0.01), [6, 1, 1])
+
+
+def test_a_step_allows_for_beams_that_were_made_for_an_older_price():
+    """They will turn by the curvature, which here is all that the excess calls for."""
+    found = step_from([2, 1, 1], [1.1, 0.5, 0.5], 4, made_for=[2 * np.exp(-0.05), 1, 1])
+    np.testing.assert_allclose(found, [2, 1, 1], 1e-6)
+
+
+@pytest.mark.parametrize(("is_common", "inside"), [(False, 0.01 / 2 / 5), (True, 0.001 * 2 / 4)])
+def test_a_step_aims_inside_a_cap_by_what_the_tolerance_allows(is_common, inside):
+    found = step_from([5, 1, 1], [1, 0.5, 0.5], 4, tol=0.01, is_common=is_common)
+    np.testing.assert_allclose(np.log(found / [5, 1, 1]), [5 * inside / 4, 0, 0], 1e-6)
+    near_w = [1 - 0.95 * inside, 0.5, 0.5]
+    assert step_from([5, 1, 1], near_w, 4, tol=0.01, is_common=is_common).tolist() == [5, 1, 1]
+
+
+def test_where_only_ratios_matter_the_dearest_price_holds_still():
+    found = step_from([100, 50, 1], [2, 9, 0.5], 0.01, ratios_only=True)
+    np.testing.assert_allclose(found, [100, 150, 1])
