@@ -1,19 +1,19 @@
 """Caps, admission and max-min in the network, over seeded drops, in `simulate` at 20 ms.
 
-`python -m benchmarks.coordination [DROPS] [FILE ...]`. A file gets a row for each of the three
-that applies to it. Delays and bytes are the same on any machine.
+`python -m benchmarks.coordination [DROPS] [FILE ...] [rough]`. A file gets a row for each of the
+three that applies to it. Delays and bytes are the same on any machine.
 """
 
 import math
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from itertools import count, islice
+from itertools import count, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.networks import DELAY_MS, hexagonal_drop, simulation
+from benchmarks.networks import BACKHAULS, DELAY_MS, hexagonal_drop, simulation
 from benchmarks.targets import Verdict, conclude, require
 from cellbeam import solve
 from cellbeam.certificate.bounds import bs_power_w
@@ -69,8 +69,9 @@ def first(drop_count, drops):
     return list(islice(filter(None, drops), drop_count))
 
 
-def run(problem, settings):
-    network, loads, on_air = simulation(Scenario(problem, Settings()), **settings), [0.0], set()
+def run(problem, settings, impairment):
+    network = simulation(Scenario(problem, Settings()), **settings, **impairment)
+    loads, on_air = [0.0], set()
 
     def watch(sender, receiver, _):
         if receiver is None:
@@ -129,7 +130,10 @@ def row(name, runs, most_median, most_worst):
 
 
 def main():
-    drop_count, paths = int(sys.argv[1]) if sys.argv[1:] else DROP_COUNT, sys.argv[2:]
+    words = sys.argv[1:]
+    drop_count = next((int(word) for word in words if word.isdigit()), DROP_COUNT)
+    paths = [word for word in words if not (word.isdigit() or word in BACKHAULS)]
+    impairment, patience = BACKHAULS["rough" if "rough" in words else "clean"]
     admit, max_min = {"admit": True}, {"objective": "max-min"}
     kinds = [
         (f"{n} caps binding", first(drop_count, (capped_drop(s, n) for s in count())), {}, 20, 60)
@@ -153,8 +157,8 @@ def main():
     print("|---" * 7 + "|")
     with ProcessPoolExecutor() as pool:
         for name, problems, settings, *targets in kinds:
-            runs = list(pool.map(run, problems, [settings] * len(problems)))
-            yield from row(name, runs, *targets)
+            runs = list(pool.map(run, problems, repeat(settings), repeat(impairment)))
+            yield from row(name, runs, *(patience * most for most in targets))
 
 
 if __name__ == "__main__":
