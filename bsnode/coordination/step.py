@@ -67,7 +67,9 @@ def step(before: State, news: News) -> tuple[State, Effects]:
     times_s = [calm_s, still_s, trials.next_s]
     is_busy = state.moved_s == now_s or state.mode is Mode.SEEKING or news.is_held
     is_handing_over = is_choosing and (state.moves.merit or view.own.merit or view.own.unsure)
-    if is_busy or is_handing_over or state.phase is not before.phase:
+    # Its own report in the view is a round old, and may be all that holds a rejection up.
+    is_held_up = is_still and plan.is_overloaded and view.own.unsure
+    if is_busy or is_handing_over or is_held_up or state.phase is not before.phase:
         times_s.append(now_s + news.around.round_s)
     if state.phase.is_sharing and view.channels != state.phase.channels:
         times_s.append(state.phase.retry_s)

@@ -188,6 +188,10 @@ def test_corrections_do_not_swing_against_power_control_near_the_feasibility_lim
     assert failure_of(6761) is None
 
 
+def test_an_overload_is_acted_on_when_corrections_settle_and_no_other_news_comes():
+    assert failure_of(7989) is None
+
+
 def test_a_straggler_from_before_a_twin_came_and_went_is_dropped():
     assert failure_of(1964) is None
 
