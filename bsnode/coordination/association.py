@@ -78,6 +78,9 @@ def step(moves: Moves, news: News, plan: Plan, standing: Standing) -> Moves:
     if is_bold := one_by_one and is_first and view.is_whole:
         one_by_one = False
         score = math.log(plan.point.power_w.sum()) if plan.point and plan.share == 1 else score
+    if is_limited and not (one_by_one or standing.is_still):
+        # Just after a recall the beams are unfinished, and the failed move looks better than ever.
+        offers = [offer for offer in offers if (offer.user, offer.bs) not in moves.setbacks]
     may_move = plan.is_agreed or not view.is_whole
     if not offers or standing.is_trying or (one_by_one and moves.watched):
         return moves if moves.watched else replace(moves, merit=0.0)

@@ -288,6 +288,16 @@ def test_a_failed_move_is_shunned_until_it_promises_twice_as_much(failed_at, rat
     assert moves.shuns(3, 1, ratio) == is_shunned and not moves.shuns(3, 2, ratio)
 
 
+@pytest.mark.parametrize("is_still", [False, True])
+def test_a_failed_move_is_not_repeated_on_the_word_of_unfinished_beams(is_still):
+    given = first_order(True)
+    (move,) = given.after.moves.orders.items()
+    score = math.log(given.effects.plan.point.power_w.sum())
+    moves = Moves(setbacks={move: Setback(2.0, score)}, acted_s=0.0)
+    standing, news = STILL._replace(is_still=is_still), with_own(given.news, price=1.0)
+    assert bool(moved(moves, given, standing, news, share=1.0, fits=True).orders) == is_still
+
+
 @pytest.mark.parametrize(("factor", "is_kept"), [(1.9, True), (2.1, False), (1 / 2.1, False)])
 def test_a_failed_move_is_forgotten_once_the_power_is_twice_or_half(factor, is_kept):
     given = first_order(True)
