@@ -85,6 +85,7 @@ def test_a_move_whose_harm_is_proven_is_undone_before_the_prices_settle():
     problem = small_network(13, caps_w=1.0)
     result = choosing(problem, objective="max-min").run(160 * 0.02).result
     assert result.status == "feasible"
+    assert result.target_margin_db == pytest.approx(4.26, abs=0.01)
     as_given, as_moved = (
         solve(derived(problem, serving_bs=serving_bs), objective="max-min").target_margin_db
         for serving_bs in (problem.serving_bs, result.serving_bs)
