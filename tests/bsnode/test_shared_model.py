@@ -20,6 +20,7 @@ from tests.helpers.simulations import (
     stations,
     watch_air,
 )
+from tests.helpers.small_drops import capped
 
 pytestmark = pytest.mark.slow
 
@@ -118,10 +119,7 @@ def capped_chain():
     """Seven cells in which only those next in number hear each other, and two caps bind."""
     problem = load("hex7").with_targets(3)
     is_near = np.abs(np.arange(7)[:, None] - problem.serving_bs) <= 1
-    problem = with_links(problem, problem.R * is_near[:, :, None, None])
-    prices = np.array([1, 5, 1, 1, 1, 5, 1])
-    priced = solve(with_links(problem, problem.R / prices[:, None, None, None]))
-    return with_caps(problem, np.where(prices > 1, bs_power_w(problem, priced.power_w) / 5, np.inf))
+    return capped(with_links(problem, problem.R * is_near[:, :, None, None]), [1, 5, 1, 1, 1, 5, 1])
 
 
 def view_sizes(simulation):
