@@ -1,7 +1,7 @@
 """Which BS serves each of a node's users."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from cellbeam.arrays import Floats
 from cellbeam.problem import Problem
@@ -19,6 +19,7 @@ class Handovers:
         self._allowed_bs, self._settings = problem.allowed_bs, settings
         # Those who were sent elsewhere stay with their BS too, until the new one is heard to serve.
         self.left: dict[int, tuple[int, float]] = {}  # that BS, and when they would go back to it
+        self._senders: dict[int, int] = {}  # the BS that each was last handed over from
 
     @property
     def due_s(self) -> float:
@@ -33,6 +34,7 @@ class Handovers:
     def follow_strength(self, place: int, strengths: Floats, on_air: Sequence[bool]) -> None:
         """For a user who has moved. Where BSs choose, this serves only if its own is off air."""
         before = self.serving_bs[place]
+        self._senders.pop(place, None)  # it may be far from there by now
         if self._settings.association == "best":
             if on_air[before]:
                 return
@@ -50,13 +52,25 @@ class Handovers:
             self.left[place] = sender, now_s + self._settings.silence_s
 
     def complete(self, users: Sequence[int], air: Mapping[int, Transmission], now_s: float) -> None:
-        for place, (before, until_s) in list(self.left.items()):
+        for place, (_, until_s) in list(self.left.items()):
             heard = air.get(self.serving_bs[place])
             if heard is not None and users[place] in heard.users:
-                del self.left[place]
+                self._senders[place] = self.left.pop(place)[0]
             elif now_s >= until_s:
-                self.serving_bs[place] = before
-                del self.left[place]
+                self.serving_bs[place] = self.left.pop(place)[0]
+
+    def return_rejected(
+        self, users: Sequence[int], air: Mapping[int, Transmission], hears: Callable[[int], bool]
+    ) -> None:
+        """A rejected user gets no offers, so it tries the BS that sent it here, once."""
+        for place in self._senders.keys() - self.left.keys():
+            heard = air.get(self.serving_bs[place])
+            if (
+                heard is not None
+                and users[place] not in heard.users
+                and hears(self._senders[place])
+            ):
+                self.serving_bs[place] = self._senders.pop(place)
 
     def _may_serve(self, bs: int, place: int) -> bool:
         return self._allowed_bs is None or bool(self._allowed_bs[bs, place])

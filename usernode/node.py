@@ -205,6 +205,8 @@ class UserNode(Node):
                 self._csi_pace.wake()
             self._follow_strengths()
         self._handovers.complete(self.users, self._air, now_s)
+        if self.settings.admit:
+            self._handovers.return_rejected(self.users, self._air, self._radio.hears)
         if self._has_handed_over() or urgent:
             self._csi_pace.due_s = now_s
         if self._csi_pace.take_turn(now_s):
