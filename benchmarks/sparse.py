@@ -71,7 +71,7 @@ def drops(cells, kind, drop_count):
 
 
 def timed(station, spent_s):
-    for name in ("tick", "receive"):
+    for name in ("tick", "receive") if station.role == "bs" else ():
 
         def method(*arguments, untimed=getattr(station, name)):  # noqa: B008
             started_s = time.process_time()

@@ -53,6 +53,7 @@ class Node(ABC):
         self.other_versions: set[str] = set()  # peers whose last frame had another major version
         self.twins: tuple[str, ...] = ()  # known to be running twice; this node may be one
         self._twinned_links: set[str] = set()
+        self._expiry_s = -math.inf  # no link can expire sooner
         self.backhaul_messages = self.backhaul_bytes = 0
         self._rng = Random(seed)
         self._effects = Effects()
@@ -154,12 +155,8 @@ class Node(ABC):
 
     def tick(self, now_s: float) -> Effects:
         """Do whatever is due. Call it after frames arrive, and at the deadline that it returns."""
-        for link in self.links.values():
-            if link.has_expired(now_s):
-                if not self._has_said_goodbye(link):
-                    self._warn("forgot", f"forgot {link.peer} after {self.settings.forget_s:g} s")
-                link.forget()
-                self._on_reset(link)
+        if now_s >= self._expiry_s:
+            self._forget_silent_peers(now_s)
         twins_due_s = self._review_twins(now_s) if self._twinned_links else math.inf
         deadline_s = min(self._work(now_s), twins_due_s)
         if self._telemetry_pace.take_turn(now_s) and (telemetry := self._telemetry(now_s)):
@@ -168,7 +165,8 @@ class Node(ABC):
         for link in self.links.values():
             if link.due_s <= now_s:
                 self._flush(link, now_s)
-            deadline_s = min(deadline_s, link.due_s)
+            if link.due_s < deadline_s:
+                deadline_s = link.due_s
         effects, self._effects = self._effects, Effects()
         effects.deadline_s = min(deadline_s, self._telemetry_pace.due_s)
         return effects
@@ -254,6 +252,16 @@ class Node(ABC):
                 self._monitor_wants_statements = bool(packet.blind)
             if link.inbox is not inbox or link.due_s <= now_s or packet.asks:
                 self._telemetry_pace.wake()  # it believes only telemetry that echoes it
+
+    def _forget_silent_peers(self, now_s: float) -> None:
+        for link in self.links.values():
+            if link.has_expired(now_s):
+                if not self._has_said_goodbye(link):
+                    self._warn("forgot", f"forgot {link.peer} after {self.settings.forget_s:g} s")
+                link.forget()
+                self._on_reset(link)
+        heard_s = (link.heard_s for link in self.links.values() if link.inbox.values)
+        self._expiry_s = min(heard_s, default=now_s) + self.settings.forget_s
 
     def _review_twins(self, now_s: float) -> float:
         """Say who has begun or ceased to run twice. Returns when to look again."""
