@@ -74,8 +74,8 @@ class ReportWriter:
             if plan.is_spent and dual.own.ids:
                 part["best_share"] = min(float((dual.duals / dual.needs()).max()), MAX_VALUE)
         # The curvature grows with the square of the caps that it covers, and may be relayed.
-        reach = 1 + tuning.CALM if membership is None else tuning.HEADROOM
-        if dual.own.ids and (priced := near_limits(model.limits, point, plan.prices, reach)).size:
+        priced = near_limits(model.limits, point, plan.prices, tuning.HEADROOM)
+        if dual.own.ids and priced.size:
             (places, found), keys, prices = (
                 model.find(dual.keys),
                 model.limit_keys[priced],

@@ -55,7 +55,8 @@ class Rounds:
             dual.follow(np.where(dual.weights > 0, dual.weights, reported), dual.prices)
         reported[: len(dual.duals)] = dual.duals
         own = writer.report(dual, reported, before.corrections, around)
-        self.view = view = gather(own, around.live)
+        on_air_w = float(power.on_air.power_w.sum())
+        self.view = view = gather(own, around.live, on_air_w)
         news = News(
             now_s=now_s,
             elapsed_s=now_s - self._turned_s,
@@ -66,7 +67,7 @@ class Rounds:
             measured=power.measured,
             targets_db={user: target_db for user, (_, target_db) in dual.own.attached.items()},
             attached=dual.own.entries,
-            on_air_w=float(power.on_air.power_w.sum()),
+            on_air_w=on_air_w,
             is_short=power.is_short,
             is_held=power.is_held,
             is_exact=power.is_exact,

@@ -18,7 +18,7 @@ from cellbeam.constraints import is_shared
 from cellbeam.engine import agreeing
 from cellbeam.engine.agreeing import Aim, Dampings, is_at
 from cellbeam.engine.point import Point, balance
-from protocol.wire.gain_report import stations_of, user_keys
+from protocol.wire.gain_report import GainReport, stations_of, user_keys
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,9 @@ def _partial_plan(state: State, news: News) -> Plan:
     most = tuning.REJECTING_PRICE if settings.admit else tuning.MAX_RISE
     held = np.minimum(own.limit_prices, most) ** bool(own.user_count)
     reports = [report for report in news.view.reports if report is own or not report.draft]
-    is_priced = bool(own.cap_w or own.limits) and own.trouble_hops == 0 and not news.is_max_min
+    # A troubled neighbour's step counts on this one's, so it does not wait to be short itself.
+    is_near_trouble = own.trouble_hops == 0 or news.view.hops > 1
+    is_priced = bool(own.cap_w or own.limits) and is_near_trouble and not news.is_max_min
     if not own.user_count or (len(reports) == 1 and not is_priced):
         levels, is_spent = np.append(news.reported, held), bool(own.pinned)
         return Plan(news.reported, held, levels, is_spent=is_spent, fits=not is_spent)
@@ -178,7 +180,8 @@ def _partial_plan(state: State, news: News) -> Plan:
         calm_s = min(state.shaken_s, state.posed_s + tuning.STILL_ROUNDS * news.wait_s)
         is_calm = news.now_s >= calm_s + news.wait_s
         if is_calm if is_paced else _is_near(model.duals[close], duals[close]):
-            aim = Aim(settings.tol, most, tuning.MAX_STEP, tuning.GROWTH if is_paced else 1.0)
+            pace = (tuning.GROWTH, math.inf) if is_paced else (1.0, tuning.UPSET)
+            aim = Aim(settings.tol, most, tuning.MAX_STEP, *pace, given=_leading(model, own))
             moved, dampings = _stepped(model, point, prices, dampings, aim)
             is_stuck = is_at(np.minimum(prices, moved)[over].max(initial=1), most)
             prices[mine] = np.where(moved[mine] > 1 + 1e-12, moved[mine], 1.0)
@@ -199,6 +202,13 @@ def _partial_plan(state: State, news: News) -> Plan:
         excess=excess,
         is_paced=is_paced,
     )
+
+
+def _leading(model: Model, own: GainReport) -> list[int]:
+    """The limits of BSs with larger caps. Two that each counted on the other's step would stall."""
+    rank = own.cap_w or 0, own.bs
+    ahead = (report for report in model.reports if (report.cap_w or 0, report.bs) > rank)
+    return [row for report in ahead for row in model.rows(report.limit_keys)[0].tolist()]
 
 
 def _stepped(

@@ -19,6 +19,8 @@ GROWTH = 10.0
 HEADROOM = 2.0
 # Of a price's logarithm in one round. More sets neighbouring caps swinging in a partial view.
 MAX_STEP = math.log(3)
+# Of a cap, relative: how far one such step may upset it if the other prices fail to follow.
+UPSET = 0.07
 # At this price the watts of unpriced BSs no longer matter, and doubles still resolve the beams.
 MAX_PRICE = 1e9
 # The most that a price rises in a partial or corrected view. An overloaded network with no caps

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from bsnode.coordination import tuning
 from protocol.wire.gain_report import CALM_HOPS, MAX_REPORT_USERS, GainReport
 from protocol.wire.messages import DualUpdate
 
@@ -83,16 +84,15 @@ def checksum(values: object) -> int:
     return zlib.crc32(repr(values).encode())
 
 
-def gather(own: GainReport, updates: Mapping[int, DualUpdate]) -> View:
-    """A breadth-first search: to one hop, to two beside trouble, and to all if anyone says `wide`.
+def gather(own: GainReport, updates: Mapping[int, DualUpdate], on_air_w: float = 0.0) -> View:
+    """A breadth-first search, as far as it needs to see.
 
     A far BS's report is taken only along one shortest path, so a stale copy can neither replace a
     newer one nor go round in a loop.
     """
     level = [(bs, u.sheet) for bs, u in sorted(updates.items()) if u.sheet and u.sheet.bs == bs]
     near = tuple(report for _, report in level)
-    reach = 2.0 if own.trouble_hops in (0, 1) else 1.0
-    reach = math.inf if any(report.wide for report in (own, *near)) else reach
+    reach = _reach(own, near, on_air_w)
     relayed = {bs: {report.bs: report for report in updates[bs].relayed or ()} for bs, _ in level}
     reports, seen, hops = [own], {own.bs, *updates}, 0
     wanted: dict[int, list[int]] = {}
@@ -117,4 +117,24 @@ def gather(own: GainReport, updates: Mapping[int, DualUpdate]) -> View:
         wanted={bs: tuple(origins) for bs, origins in wanted.items()},
         hops=max(hops, 1),
         is_partial=len(reports) < len(seen),
+    )
+
+
+def _reach(own: GainReport, near: tuple[GainReport, ...], on_air_w: float) -> float:
+    """In hops. Relays are most of the traffic, so beside trouble it needs a reason to ask."""
+    if any(report.wide for report in (own, *near)):
+        return math.inf
+    may_be_priced = own.limits or tuning.HEADROOM * on_air_w > (own.cap_w or math.inf)
+    may_be_whole = any(report.trouble_hops == 0 and not report.partial for report in near)
+    is_drawn_in = own.trouble_hops == 1 and (may_be_priced or may_be_whole or _is_split(own, near))
+    return 2 if own.trouble_hops == 0 or is_drawn_in else 1
+
+
+def _is_split(own: GainReport, near: tuple[GainReport, ...]) -> bool:
+    """Whether one hop shows only one of two priced neighbours, whose prices move together."""
+    return any(
+        price > 1 and bs in report.neighbours and bs != own.bs and bs not in own.neighbours
+        for report in near
+        if report.price > 1
+        for bs, price in zip(report.priced or (), report.prices or (), strict=True)
     )

@@ -34,8 +34,10 @@ class Aim(NamedTuple):
     most_price: float
     most_step: float  # of a price's logarithm
     most_share: float = 1.0  # of Newton's step: more than 1 where the curvature lacks a part
+    most_upset: float = math.inf  # relative, of any limit's use, should one price move alone
     is_common: bool = False  # all take this same step
     ratios_only: bool = False  # since the point spends the price of all the limits
+    given: Sequence[int] = ()  # limits whose prices are not expected to answer
 
 
 def is_at(price: float, most: float) -> bool:
@@ -93,6 +95,23 @@ def near_limits(limits: Constraints, point: Point, prices: Floats, reach: float)
     return np.flatnonzero((prices > 1) | (is_near & limits.can_bind))
 
 
+def _turned(
+    turnings: Sequence[Turning], logs: Floats, use_w: Floats, present_cost_w: float
+) -> tuple[Floats, Floats]:
+    """The limits' use and the cost's curvature, once all beams are made for these log prices."""
+    use_w, curvature = use_w.copy(), np.zeros((len(logs),) * 2)
+    for rows, assumed, relative, cost_w in turnings:
+        term, lag = relative * (cost_w or present_cost_w), logs[rows] - assumed
+        # At a fixed scale, the cost is nearly quadratic in the square roots of the prices.
+        roots = np.exp(lag / 2) if cost_w else np.ones(len(rows))
+        turn = 2 * (roots - 1) if cost_w else lag
+        # The prices halfway make this right to second order in the cost. At the present ones,
+        # what old beams waste would be taken for excess, and lift coupled prices without end.
+        use_w[rows] -= term @ turn / np.exp(assumed + lag / 2)
+        curvature[np.ix_(rows, rows)] += term * np.outer(roots, roots)
+    return use_w, curvature
+
+
 def stepped(
     limits: Constraints,
     keys: Indices,
@@ -116,18 +135,19 @@ def stepped(
     # Where only ratios matter, the dearest holds still.
     is_held = aim.ratios_only and (dear.all() or is_at(prices.max(), aim.most_price))
     held = [int(prices.argmax())] * bool(is_held)
-    free = np.setdiff1d(free, held)
+    free = np.setdiff1d(free, [*held, *aim.given])
     # Where beams cannot turn, even rounding would send the prices far.
     if (np.abs(use_w / aims_w - 1) < inside / 10)[free].all():
         return prices, dampings
-    logs, curvature = np.log(prices), np.zeros((len(prices),) * 2)
-    for rows, assumed, relative, cost_w in turnings:
-        term = relative * (cost_w or point.cost_w)
-        use_w[rows] -= term @ (logs[rows] - assumed) / prices[rows]
-        curvature[np.ix_(rows, rows)] += term
+    logs = np.log(prices)
+    use_w, curvature = _turned(turnings, logs, use_w, point.cost_w)
     highest = math.log(aim.most_price) - logs[free] + aim.most_step * aim.ratios_only
-    box = np.maximum(-aim.most_step, -logs[free]), np.clip(highest, 0, aim.most_step)
-    step = price_step(prices[free], use_w[free], aims_w[free], curvature[np.ix_(free, free)], box)
+    curvature = curvature[np.ix_(free, free)]
+    # Coupled prices can go far together, but BSs whose views differ may not go together.
+    room_w = prices * (np.abs(use_w - aims_w) + aim.most_upset * aims_w)
+    longest = 1 / (np.abs(curvature) / room_w[free, None]).max(axis=0, initial=1 / aim.most_step)
+    box = np.maximum(-longest, -logs[free]), np.clip(highest, 0, longest)
+    step = price_step(prices[free], use_w[free], aims_w[free], curvature, box)
     moving = keys[[*free.tolist(), *held]].tolist()
     damping = Damping(*np.array([dampings.get(key, (1.0, 0.0)) for key in moving]).T)
     # Beside the next dearest, that one moves too. Two that took turns would never be seen to swing.
