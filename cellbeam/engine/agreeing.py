@@ -96,19 +96,21 @@ def near_limits(limits: Constraints, point: Point, prices: Floats, reach: float)
 
 
 def _turned(
-    turnings: Sequence[Turning], logs: Floats, use_w: Floats, present_cost_w: float
+    turnings: Sequence[Turning], prices: Floats, use_w: Floats, present_cost_w: float
 ) -> tuple[Floats, Floats]:
-    """The limits' use and the cost's curvature, once all beams are made for these log prices."""
-    use_w, curvature = use_w.copy(), np.zeros((len(logs),) * 2)
+    """The limits' use and the cost's curvature, once all beams are made for these prices."""
+    logs, use_w, curvature = np.log(prices), use_w.copy(), np.zeros((len(prices),) * 2)
     for rows, assumed, relative, cost_w in turnings:
         term, lag = relative * (cost_w or present_cost_w), logs[rows] - assumed
-        # At a fixed scale, the cost is nearly quadratic in the square roots of the prices.
-        roots = np.exp(lag / 2) if cost_w else np.ones(len(rows))
-        turn = 2 * (roots - 1) if cost_w else lag
-        # The prices halfway make this right to second order in the cost. At the present ones,
-        # what old beams waste would be taken for excess, and lift coupled prices without end.
-        use_w[rows] -= term @ turn / np.exp(assumed + lag / 2)
-        curvature[np.ix_(rows, rows)] += term * np.outer(roots, roots)
+        if cost_w is None:
+            use_w[rows] -= term @ lag / prices[rows]
+        else:
+            # At a fixed scale, the cost is nearly quadratic in the square roots of the prices.
+            # To first order, what old beams waste would lift coupled prices without end.
+            roots = np.exp(lag / 2)
+            use_w[rows] -= term @ (2 * (roots - 1)) / np.exp(assumed + lag / 2)
+            term = term * np.outer(roots, roots)
+        curvature[np.ix_(rows, rows)] += term
     return use_w, curvature
 
 
@@ -140,7 +142,7 @@ def stepped(
     if (np.abs(use_w / aims_w - 1) < inside / 10)[free].all():
         return prices, dampings
     logs = np.log(prices)
-    use_w, curvature = _turned(turnings, logs, use_w, point.cost_w)
+    use_w, curvature = _turned(turnings, prices, use_w, point.cost_w)
     highest = math.log(aim.most_price) - logs[free] + aim.most_step * aim.ratios_only
     curvature = curvature[np.ix_(free, free)]
     # Coupled prices can go far together, but BSs whose views differ may not go together.

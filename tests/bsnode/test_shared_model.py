@@ -131,7 +131,7 @@ def test_views_widen_to_two_hops_only_while_a_cap_binds():
     simulation = simulation_of(capped_chain(), events=relief, delay_ms=20)
     simulation.run(1.9)
     assert simulation.monitor.assessment.result.status == "optimal"
-    assert view_sizes(simulation) == [3, 4, 5, 3, 5, 4, 3]  # bs3 is two hops from either cap
+    assert view_sizes(simulation) == [2, 4, 3, 3, 3, 4, 2]  # only bs1 and bs5 have caps
     simulation.run_until(3.0)
     assert simulation.monitor.assessment.result.status == "optimal"
     assert view_sizes(simulation) == [2, 3, 3, 3, 3, 3, 2]

@@ -27,8 +27,31 @@ def test_a_far_report_is_taken_along_one_shortest_path():
     }
     calm = gather(empty_report(0, 1, 2), updates)
     assert (len(calm.reports), calm.wanted, calm.hops, calm.is_whole) == (3, {}, 1, False)
-    near = gather(empty_report(0, 1, 2, trouble_hops=1), updates)
+    near = gather(empty_report(0, 1, 2, trouble_hops=0), updates)
     assert (near.reports[3], near.wanted, near.hops, near.is_whole) == (fresh, {2: (3,)}, 2, False)
+
+
+def hops_beside(neighbour, on_air_w=0.0, **own):
+    """Of bs0 in the row 0, 1, 2, when bs1 is in trouble."""
+    near = empty_report(1, 0, 2, **{"trouble_hops": 0, "partial": True} | neighbour)
+    updates = {1: update_of(near, empty_report(2, 1))}
+    return gather(empty_report(0, 1, trouble_hops=1, **own), updates, on_air_w).hops
+
+
+def test_beside_trouble_a_bs_looks_further_once_it_uses_half_its_cap():
+    assert [hops_beside({}, on_air_w, cap_w=1.0) for on_air_w in (0.49, 0.51)] == [1, 2]
+    assert hops_beside({}, 1e9) == 1
+
+
+def test_beside_trouble_a_bs_looks_further_if_its_view_may_become_whole():
+    assert hops_beside({"partial": None}) == 2
+
+
+@pytest.mark.parametrize(("prices", "hops"), [((3.0, 2.0), 2), ((3.0, 1.0), 1)])
+def test_a_bs_looks_further_if_one_hop_shows_only_one_of_two_priced_neighbours(prices, hops):
+    curvature = np.eye(2).tobytes()
+    priced = {"priced": (1, 2), "prices": prices, "curvature": curvature}
+    assert hops_beside({"cap_w": 1.0, "price": 3.0} | priced) == hops
 
 
 def test_a_wide_view_has_no_limit_of_128():

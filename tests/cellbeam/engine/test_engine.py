@@ -257,7 +257,7 @@ def step_from(prices, use_w, curvature, made_for=None, **aim):
     prices, use_w = np.array(prices, float), np.array(use_w, float)
     point = FixedBeams(np.eye(3), np.ones(3), use_w, prices).on_target()
     logs = np.log(prices if made_for is None else made_for)
-    turning = Turning(np.arange(3), logs, curvature * np.eye(3), 1.0)
+    turning = Turning(np.arange(3), logs, np.eye(3).dot(curvature), 1.0)
     aim = Aim(**{"tol": 1e-9, "most_price": 100, "most_step": np.log(3)} | aim)
     return stepped(caps(1, 1, 1), np.arange(3), [turning], point, prices, {}, aim)[0]
 
@@ -271,9 +271,24 @@ def test_a_step_is_newtons_and_stops_at_the_floor_the_ceiling_and_a_factor_of_th
 
 
 def test_a_step_allows_for_beams_that_were_made_for_an_older_price():
-    """They will turn by the curvature, which here is all that the excess calls for."""
-    found = step_from([2, 1, 1], [1.1, 0.5, 0.5], 4, made_for=[2 * np.exp(-0.05), 1, 1])
-    np.testing.assert_allclose(found, [2, 1, 1], 1e-6)
+    """With a cost of 16 √p, a BS uses 8 / √p at the price p, and the curvature is 4 √p."""
+    found = step_from([64, 1, 1], [8 / 16**0.5, 0.5, 0.5], 4 * 16**0.5, made_for=[16, 1, 1])
+    np.testing.assert_allclose(found, [64, 1, 1], 1e-6)
+
+
+COUPLED = np.array([[5, -4, 0], [-4, 5, 0], [0, 0, 1.0]])
+
+
+def test_coupled_prices_go_far_together_unless_one_is_given():
+    prices, use_w = np.array([2, 2, 1]), [1.1, 1.1, 0.5]
+    together, alone = (step_from(prices, use_w, COUPLED, given=given) for given in ([], [1]))
+    np.testing.assert_allclose(np.log(together / prices), [0.2 / (5 - 4)] * 2 + [0], 1e-6)
+    np.testing.assert_allclose(np.log(alone / prices), [0.2 / 5, 0, 0], 1e-6)
+
+
+def test_a_price_moves_no_further_than_the_limits_could_bear_if_it_moved_alone():
+    found = step_from([2, 2, 1], [1.1, 1.1, 0.5], COUPLED, most_upset=0.05)
+    np.testing.assert_allclose(np.log(found / [2, 2, 1]), [2 * (0.1 + 0.05) / 5] * 2 + [0], 1e-6)
 
 
 @pytest.mark.parametrize(("is_common", "inside"), [(False, 0.01 / 2 / 5), (True, 0.001 * 2 / 4)])
