@@ -40,7 +40,7 @@ class Run(NamedTuple):
     central_admitted: int
 
 
-def sparse_drop(seed, cells, kind):
+def sparse_drop(seed, cells, kind, capped_share=CAPPED_SHARE):
     """None if this seed is infeasible even with no caps.
 
     `capped`: the busiest BSs are capped at what they use when a watt there costs 4.
@@ -57,7 +57,7 @@ def sparse_drop(seed, cells, kind):
             problem, max_power_w=np.full(cells, free_w[busiest[over - 1 : over + 1]].mean())
         )
     prices = np.ones(cells)
-    prices[busiest[: round(CAPPED_SHARE * cells)]] = PRICE
+    prices[busiest[: round(capped_share * cells)]] = PRICE
     uplink = Uplink(problem, prices)
     design = descend(uplink, first_design(uplink), 1e-12)
     priced_w = bs_power_w(

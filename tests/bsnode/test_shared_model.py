@@ -138,6 +138,12 @@ def test_views_widen_to_two_hops_only_while_a_cap_binds():
     assert not any(bs.rounds.state.corrections for bs in stations(simulation))
 
 
+def test_neighbours_whose_views_differ_settle_their_coupled_prices():
+    problem = sparse_drop(3, 19, "capped", capped_share=0.4)
+    _, report = within_delays(problem, 40)
+    assert_optimum(problem, report, solve(problem).total_power_w)
+
+
 def test_a_restarted_bs_finds_its_price_again():
     problem = capped_chain()
     simulation = simulation_of(problem, delay_ms=20)

@@ -199,3 +199,7 @@ def test_a_straggler_from_before_a_twin_came_and_went_is_dropped():
 @pytest.mark.parametrize("seed", [2715, 5061], ids=["while all are served", "in an overload"])
 def test_a_handover_that_was_not_obeyed_is_ordered_afresh(seed):
     assert failure_of(seed) is None
+
+
+def test_a_user_who_is_rejected_after_a_move_is_served_by_its_former_bs():
+    assert failure_of(6654) is None
