@@ -20,6 +20,7 @@ class Handovers:
         # Those who were sent elsewhere stay with their BS too, until the new one is heard to serve.
         self.left: dict[int, tuple[int, float]] = {}  # that BS, and when they would go back to it
         self._senders: dict[int, int] = {}  # the BS that each was last handed over from
+        self._returned: set[int] = set()  # a second return could go on for ever
 
     @property
     def due_s(self) -> float:
@@ -63,7 +64,7 @@ class Handovers:
         self, users: Sequence[int], air: Mapping[int, Transmission], hears: Callable[[int], bool]
     ) -> None:
         """A rejected user gets no offers, so it tries the BS that sent it here, once."""
-        for place in self._senders.keys() - self.left.keys():
+        for place in self._senders.keys() - self.left.keys() - self._returned:
             heard = air.get(self.serving_bs[place])
             if (
                 heard is not None
@@ -71,6 +72,7 @@ class Handovers:
                 and hears(self._senders[place])
             ):
                 self.serving_bs[place] = self._senders.pop(place)
+                self._returned.add(place)
 
     def _may_serve(self, bs: int, place: int) -> bool:
         return self._allowed_bs is None or bool(self._allowed_bs[bs, place])

@@ -203,3 +203,7 @@ def test_a_handover_that_was_not_obeyed_is_ordered_afresh(seed):
 
 def test_a_user_who_is_rejected_after_a_move_is_served_by_its_former_bs():
     assert failure_of(6654) is None
+
+
+def test_a_user_whom_two_bss_reject_does_not_go_to_and_fro_for_ever():
+    assert failure_of(778) is None
